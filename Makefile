@@ -1,0 +1,38 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint bench studies clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/covrisk demo --out out/demo
+
+test: .venv/installed
+	.venv/bin/pytest -n auto --maxprocesses 4
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv/installed
+	.venv/bin/python benchmarks/speed.py
+	.venv/bin/python benchmarks/scaling.py
+
+studies: .venv/installed
+	.venv/bin/python benchmarks/coverage.py
+	.venv/bin/python benchmarks/kri_tests.py
+	.venv/bin/python benchmarks/rce.py
+	.venv/bin/python benchmarks/shortcuts.py
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable .
+	touch $@
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+clean:
+	rm -rf .venv .venv-demo out dist

@@ -1,0 +1,5 @@
+"""``python -m covrisk``."""
+
+from covrisk.cli.main import main
+
+main()

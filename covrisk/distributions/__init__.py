@@ -1,0 +1,1 @@
+"""Count and loss distributions over arrays of parameters."""

@@ -1,0 +1,316 @@
+"""The base class of loss distributions, with truncation and shifting."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from covrisk.arrays import Array, Values, quiet
+from covrisk.distributions import quadrature
+from covrisk.distributions.parametric import NON_NEGATIVE, Parametric
+from covrisk.errors import CovriskError, warn
+
+
+class Distribution(Parametric, ABC):
+    """A distribution of loss amounts, with the methods of a frozen `scipy.stats` one.
+
+    Parameters may be arrays; every method broadcasts its argument against them.
+    """
+
+    # Subclasses work in logs, so that tails stay accurate far past 1e-16. The three abstract
+    # methods are only called at or above the lower end of the support.
+
+    @abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _logsf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _from_logsf(self, logp: Array) -> Array:
+        """The amount that is exceeded with probability exp(logp)."""
+
+    def _lower(self) -> Values:
+        return 0.0
+
+    def _tail_index(self) -> Values:
+        """ξ: moments of order 1/ξ and above are infinite. Zero or less if all are finite."""
+        return 0.0
+
+    def _with_tail_index(self, xi: float) -> "Distribution":
+        """The same family and scale with another tail index."""
+        raise CovriskError(
+            'ISLA must vary the tail index, and cannot for this severity. Use method="fft".'
+        )
+
+    def _layer(self, t: Values, x: Values) -> Array:
+        """E[min(X, x) − t | X > t], for finite x ≥ t and t in the support."""
+        return quadrature.layer(self, t, x)
+
+    def _mean_excess(self, t: Values) -> Array:
+        """E[X − t | X > t], for t in the support."""
+        return quadrature.excess_moment(self, t, 1)
+
+    def _mean(self) -> Array:
+        with quiet():
+            return self._lower() + self._mean_excess(self._lower())
+
+    def _lev(self, x: Values) -> Array:
+        lower = self._lower()
+        return np.minimum(x, lower) + self._layer(lower, np.maximum(x, lower))
+
+    def _moment(self, order: int) -> Array:
+        return self._lower() ** order + quadrature.excess_moment(self, self._lower(), order)
+
+    def _rough_moments(self, x: Values) -> tuple[Array, Array]:
+        """The first two moments of min(X, x), to a few per cent, cheaply and smoothly."""
+        return quadrature.rough_moments(self, x)
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return self._from_logsf(-rng.standard_exponential(shape))
+
+    def _result(self, values: Values) -> Values:
+        shape = np.broadcast_shapes(np.shape(values), self.batch_shape)
+        return np.array(np.broadcast_to(values, shape), dtype=float)[()]
+
+    def logpdf(self, x: Values) -> Values:
+        """Log density."""
+        x, lower = np.asarray(x, dtype=float), self._lower()
+        with quiet():
+            inside = self._logpdf(np.maximum(x, lower))
+        return np.where((x < lower) | (x == np.inf), -np.inf, inside)[()]
+
+    def pdf(self, x: Values) -> Values:
+        """Density."""
+        return np.exp(self.logpdf(x))
+
+    def logsf(self, x: Values) -> Values:
+        """Log of the probability of a loss above `x`."""
+        x, lower = np.asarray(x, dtype=float), self._lower()
+        with quiet():
+            inside = np.minimum(self._logsf(np.maximum(x, lower)), 0.0)
+        return np.where(x < lower, 0.0, np.where(x == np.inf, -np.inf, inside))[()]
+
+    def sf(self, x: Values) -> Values:
+        """Probability of a loss above `x`."""
+        return np.exp(self.logsf(x))
+
+    def cdf(self, x: Values) -> Values:
+        """Probability of a loss at or below `x`."""
+        return 0.0 - np.expm1(self.logsf(x))
+
+    def logcdf(self, x: Values) -> Values:
+        """Log of `cdf`."""
+        logsf = self.logsf(x)
+        with quiet():
+            return np.where(logsf < -1, np.log1p(-np.exp(logsf)), np.log(-np.expm1(logsf)))[()]
+
+    def ppf(self, q: Values) -> Values:
+        """The quantile at probability `q`."""
+        with quiet():
+            return self._result(self._from_logsf(np.log1p(-_probabilities(q))))
+
+    def isf(self, q: Values) -> Values:
+        """The amount that is exceeded with probability `q`."""
+        with quiet():
+            return self._result(self._from_logsf(np.log(_probabilities(q))))
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
+        """Random losses. `random_state` is a seed or a numpy generator."""
+        with quiet():
+            return self._draw(sample_shape(self, size), np.random.default_rng(random_state))[()]
+
+    def support(self) -> tuple[Values, Values]:
+        """The lowest and highest possible loss."""
+        return self._result(self._lower()), self.isf(0.0)
+
+    def median(self) -> Values:
+        """The median."""
+        return self.isf(0.5)
+
+    def interval(self, confidence: Values) -> tuple[Values, Values]:
+        """The central range that holds the given probability."""
+        tail = (1 - _probabilities(confidence)) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def mean(self) -> Values:
+        """The mean; `inf`, with a warning, where the tail is too heavy to have one."""
+        mean = self._result(self._mean())
+        if np.isinf(mean).any():
+            warn(f"The mean is infinite: {infinite_mean_reason(self)}.")
+        return mean
+
+    def moment(self, order: int) -> Values:
+        """E[X**order]; `inf` where it does not exist."""
+        with quiet():
+            return self._result(self._mean() if order == 1 else self._moment(order))
+
+    def var(self) -> Values:
+        """The variance; `inf` where it does not exist."""
+        second = self.moment(2)
+        with quiet():
+            return np.where(np.isinf(second), np.inf, second - self._mean() ** 2)[()]
+
+    def std(self) -> Values:
+        """The standard deviation."""
+        return np.sqrt(self.var())
+
+    def stats(self, moments: str = "mv") -> Values:
+        """Mean (m), variance (v), skewness (s) and excess kurtosis (k), as asked for."""
+        m1, variance = self.moment(1), self.var()
+        values = {"m": m1, "v": variance}
+        if set(moments) - set(values):
+            m2, m3, m4 = (self.moment(order) for order in (2, 3, 4))
+            with quiet():
+                values["s"] = (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5
+                values["k"] = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2 - 3
+        chosen = tuple(values[letter] for letter in "mvsk" if letter in moments)
+        return chosen[0] if len(chosen) == 1 else chosen
+
+    def limited_mean(self, limit: Values) -> Values:
+        """The limited expected value, E[min(X, limit)]."""
+        limit = np.asarray(limit, dtype=float)
+        unlimited = np.isposinf(limit)
+        with quiet():
+            values = self._lev(np.where(unlimited, 0.0, limit))
+        return self._result(
+            np.where(unlimited, self._mean(), values) if unlimited.any() else values
+        )
+
+    def truncate(self, threshold: Values) -> "Distribution":
+        """The distribution of the losses above `threshold`."""
+        return Truncated(self, threshold)
+
+    def shift(self, amount: Values) -> "Distribution":
+        """The distribution of X + `amount`."""
+        return Shifted(self, amount)
+
+
+def _probabilities(q: Values) -> Array:
+    q = np.asarray(q, dtype=float)
+    bad = ~((q >= 0) & (q <= 1))
+    if bad.any():
+        raise CovriskError(f"A probability must lie between 0 and 1; got {q[bad].flat[0]}.")
+    return q
+
+
+def sample_shape(owner: Parametric, size: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    """The shape of a random sample, which must end in the shape of the parameters."""
+    batch = owner.batch_shape
+    shape = batch if size is None else tuple(int(n) for n in np.atleast_1d(size))
+    trailing = zip(batch[::-1], shape[::-1], strict=False)
+    if len(shape) < len(batch) or any(have not in (1, want) for have, want in trailing):
+        raise CovriskError(f"size={size} must end in the shape of the parameters, {batch}.")
+    return shape
+
+
+def infinite_mean_reason(severity: Distribution) -> str:
+    """Why `severity` has no mean."""
+    index = np.max(severity._tail_index())
+    if index < 1:
+        return "it is too large to represent as a number"
+    return f"the tail index ξ is {index:.3g}, and a mean exists only for ξ below 1"
+
+
+@dataclass(frozen=True, eq=False)
+class Truncated(Distribution):
+    """`base`, given that the loss exceeds `threshold`."""
+
+    base: Distribution
+    threshold: Values
+    _ranges: ClassVar = {"threshold": NON_NEGATIVE}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.isneginf(self._log_seen()).any():
+            raise CovriskError("The distribution has no losses above the truncation threshold.")
+
+    def _log_seen(self) -> Array:
+        return self.base.logsf(self.threshold)
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.base._logpdf(x) - self._log_seen()
+
+    def _logsf(self, x: Array) -> Array:
+        return self.base._logsf(x) - self._log_seen()
+
+    def _from_logsf(self, logp: Array) -> Array:
+        return np.maximum(self.base._from_logsf(logp + self._log_seen()), self._lower())
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        if self.batch_shape or self._log_seen() < -2:
+            return super()._draw(shape, rng)
+        # Drawing again is much faster than inverting an incomplete gamma function.
+        losses = self.base._draw((int(np.prod(shape)),), rng)
+        unseen = np.flatnonzero(losses <= self.threshold)
+        while unseen.size:
+            losses[unseen] = self.base._draw(unseen.shape, rng)
+            unseen = unseen[losses[unseen] <= self.threshold]
+        return losses.reshape(shape)
+
+    def _lower(self) -> Values:
+        return np.maximum(self.threshold, self.base._lower())
+
+    def _tail_index(self) -> Values:
+        return self.base._tail_index()
+
+    def _with_tail_index(self, xi: float) -> Distribution:
+        return self._with({"base": self.base._with_tail_index(xi)})
+
+    def _layer(self, t: Values, x: Values) -> Array:
+        return self.base._layer(t, x)
+
+    def _mean_excess(self, t: Values) -> Array:
+        return self.base._mean_excess(t)
+
+    def _lev(self, x: Values) -> Array:
+        # Below its support the base is not truncated at all, and keeps any mass at its lower end.
+        whole = self.threshold < self.base._lower()
+        truncated = super()._lev(x)
+        return np.where(whole, self.base._lev(x), truncated) if whole.any() else truncated
+
+    def _mean(self) -> Array:
+        return np.where(self.threshold < self.base._lower(), self.base._mean(), super()._mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Distribution):
+    """`base` moved up by `amount`."""
+
+    base: Distribution
+    amount: Values
+    _ranges: ClassVar = {"amount": NON_NEGATIVE}
+
+    def _back(self, x: Values) -> Array:
+        return np.maximum(x - self.amount, self.base._lower())
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.base._logpdf(self._back(x))
+
+    def _logsf(self, x: Array) -> Array:
+        return self.base._logsf(self._back(x))
+
+    def _from_logsf(self, logp: Array) -> Array:
+        return self.amount + self.base._from_logsf(logp)
+
+    def _lower(self) -> Values:
+        return self.amount + self.base._lower()
+
+    def _tail_index(self) -> Values:
+        return self.base._tail_index()
+
+    def _with_tail_index(self, xi: float) -> Distribution:
+        return self._with({"base": self.base._with_tail_index(xi)})
+
+    def _layer(self, t: Values, x: Values) -> Array:
+        return self.base._layer(self._back(t), self._back(x))
+
+    def _mean_excess(self, t: Values) -> Array:
+        return self.base._mean_excess(self._back(t))
+
+    def _lev(self, x: Values) -> Array:
+        return np.minimum(x, self.amount) + self.base._lev(np.maximum(x - self.amount, 0.0))
+
+    def _mean(self) -> Array:
+        return self.amount + self.base._mean()

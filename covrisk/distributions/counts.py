@@ -1,0 +1,79 @@
+"""Distributions of the number of losses."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, Values, quiet
+from covrisk.distributions.base import sample_shape
+from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE_OR_INFINITE, Parametric
+from covrisk.distributions.special import log1p_ratio, stirling_remainder
+
+
+class Counts(Parametric):
+    """A negative binomial count with variance mean + mean² / size; Poisson if size is infinite."""
+
+    mean: Values
+    size: Values
+
+    def _log_pgf(self, z_minus_one: Values) -> Array:
+        """log E[z**N]."""
+        poisson = self.mean * z_minus_one
+        limit = np.isinf(self.size)
+        if limit.all():
+            return poisson
+        return np.where(limit, poisson, -self.size * special.log1p(-poisson / self.size))
+
+    def var(self) -> Values:
+        """The variance."""
+        return self.mean + self.mean**2 / self.size
+
+    def logpmf(self, k: Values) -> Values:
+        """Log probability of exactly `k` losses."""
+        k, mean, size = np.asarray(k, dtype=float), self.mean, np.minimum(self.size, 1e100)
+        with quiet():
+            remainders = stirling_remainder(k + size)[0] - stirling_remainder(size)[0]
+            rising = (k + size - 0.5) * np.log1p(k / size) - k + remainders
+            spread = k * np.log1p(mean / size) + mean * log1p_ratio(mean / size)
+            inside = special.xlogy(k, mean) - special.gammaln(k + 1) + rising - spread
+        return np.where((k >= 0) & (k == np.floor(k)), inside, -np.inf)[()]
+
+    def pmf(self, k: Values) -> Values:
+        """Probability of exactly `k` losses."""
+        return np.exp(self.logpmf(k))
+
+    def cdf(self, k: Values) -> Values:
+        """Probability of at most `k` losses."""
+        k = np.floor(k)
+        with quiet():
+            mixed = special.betaincc(k + 1, self.size, self.mean / (self.mean + self.size))
+            inside = np.where(self.size > 1e12, special.gammaincc(k + 1, self.mean), mixed)
+        return np.where(k < 0, 0.0, inside)[()]
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
+        """Random counts. `random_state` is a seed or a numpy generator."""
+        rng, shape, rate = np.random.default_rng(random_state), sample_shape(self, size), self.mean
+        if not np.isinf(self.size).all():
+            finite = np.minimum(self.size, 1e30)
+            rate = rate * rng.gamma(finite, 1 / finite, shape)
+        return rng.poisson(rate, shape)[()]
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Counts):
+    """Poisson counts with the given `mean`."""
+
+    mean: Values
+    _ranges: ClassVar = {"mean": NON_NEGATIVE}
+    size = property(lambda self: np.float64(np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(Counts):
+    """Negative binomial counts, with variance ``mean + mean**2 / size``."""
+
+    mean: Values
+    size: Values
+    _ranges: ClassVar = {"mean": NON_NEGATIVE, "size": POSITIVE_OR_INFINITE}

@@ -1,0 +1,261 @@
+"""Weighted mixtures of loss distributions, and a body spliced to a tail."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, Values, chunks
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.empirical import Empirical
+from covrisk.distributions.external import as_distribution
+from covrisk.distributions.parametric import POSITIVE, SHARE, checked, take
+from covrisk.distributions.quadrature import invert_logsf
+from covrisk.errors import CovriskError
+
+
+class _Mixed(Distribution):
+    """A mixture whose weights and components' values run along a last axis."""
+
+    @abstractmethod
+    def _each(self, method: Callable[..., Values], *arguments: Values) -> Array:
+        """`method(component, *arguments)` for every component, along a last axis."""
+
+    @abstractmethod
+    def _shares(self) -> Array: ...
+
+    def _average(self, values: Array) -> Array:
+        shares = self._shares()
+        return np.where(shares > 0, shares * values, 0.0).sum(axis=-1)
+
+    def _log_average(self, logs: Array) -> Array:
+        return special.logsumexp(logs + np.log(self._shares()), axis=-1)
+
+    def _logpdf(self, x: Array) -> Array:
+        return self._log_average(self._each(Distribution.logpdf, x))
+
+    def _logsf(self, x: Array) -> Array:
+        return self._log_average(self._each(Distribution.logsf, x))
+
+    def _from_logsf(self, logp: Array) -> Array:
+        quantiles = self._each(lambda part, p: part._from_logsf(p), logp)
+        return invert_logsf(self, logp, quantiles.min(axis=-1), quantiles.max(axis=-1))
+
+    def _lower(self) -> Values:
+        return self._each(lambda part: part._lower()).min(axis=-1)
+
+    def _tail_index(self) -> Values:
+        indices = self._each(lambda part: part._tail_index())
+        return np.where(self._shares() > 0, indices, -np.inf).max(axis=-1)
+
+    def _lev(self, x: Values) -> Array:
+        return self._average(self._each(lambda part, at: part._lev(at), x))
+
+    def _mean(self) -> Array:
+        return self._average(self._each(lambda part: part._mean()))
+
+    def _moment(self, order: int) -> Array:
+        return self._average(self._each(lambda part: part._moment(order)))
+
+    def _rough_moments(self, x: Values) -> tuple[Array, Array]:
+        # One complex array carries both moments through a single pass.
+        def both(part: Distribution, at: Values) -> Array:
+            first, second = part._rough_moments(at)
+            return first + 1j * second
+
+        moments = self._average(self._each(both, x))
+        return moments.real, moments.imag
+
+    def _layer(self, t: Values, x: Values) -> Array:
+        return (self._lev(x) - self._lev(t)) / self.sf(t)
+
+    def _mean_excess(self, t: Values) -> Array:
+        return (self._mean() - self._lev(t)) / self.sf(t)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(_Mixed):
+    """A weighted mix of distributions, such as internal and external severities.
+
+    Parameters
+    ----------
+    components : sequence of distributions
+        covrisk distributions, or frozen `scipy.stats` ones.
+    weights : sequence of float
+        One for each component. They must sum to 1.
+    """
+
+    components: Sequence[Any]
+    weights: Sequence[Values]
+
+    def __post_init__(self) -> None:
+        weights = tuple(checked("Mixture", "each weight", w, SHARE) for w in self.weights)
+        if len(weights) != len(self.components) or not np.allclose(sum(weights), 1, 0, 1e-9):
+            raise CovriskError("Mixture: give one weight for each component, summing to 1.")
+        object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "components", tuple(map(as_distribution, self.components)))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the parameters broadcast to."""
+        shapes = [part.batch_shape for part in self.components]
+        return np.broadcast_shapes(*shapes, *map(np.shape, self.weights))
+
+    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+        parts = {name: getattr(self, name) for name in ("components", "weights")}
+        return self._with({k: tuple(take(p, shape, index) for p in v) for k, v in parts.items()})
+
+    def _each(self, method: Callable[..., Values], *arguments: Values) -> Array:
+        values = (method(part, *arguments) for part in self.components)
+        return np.stack(np.broadcast_arrays(*values), axis=-1)
+
+    def _shares(self) -> Array:
+        return np.stack(np.broadcast_arrays(*self.weights), axis=-1)
+
+    def _with_tail_index(self, xi: float) -> Distribution:
+        heaviest = int(np.argmax([np.max(part._tail_index()) for part in self.components]))
+        parts = list(self.components)
+        parts[heaviest] = parts[heaviest]._with_tail_index(xi)
+        return self._with({"components": tuple(parts)})
+
+    def _weighted_sum(self, values: Sequence[Array]) -> Values:
+        return sum(w * value for w, value in zip(self.weights, values, strict=True))
+
+    def _lev(self, x: Values) -> Array:
+        return self._weighted_sum([part._lev(x) for part in self.components])
+
+    def _rough_moments(self, x: Values) -> tuple[Array, Array]:
+        first, second = zip(*(part._rough_moments(x) for part in self.components), strict=True)
+        return self._weighted_sum(first), self._weighted_sum(second)
+
+    def _from_logsf(self, logp: Array) -> Array:
+        if len(self.components) != 2:
+            return super()._from_logsf(logp)
+        (body, tail), (body_share, tail_share) = self.components, self.weights
+        if np.any(body._from_logsf(np.array(-np.inf)) > tail._lower()):
+            return super()._from_logsf(logp)
+        # The body ends before the tail starts, so each quantile belongs to one of them.
+        in_tail = (logp < np.log(tail_share)) | (body_share == 0)
+        quantile = tail._from_logsf(np.fmin(logp - np.log(tail_share), 0.0))
+        if in_tail.all():
+            return quantile
+        within_body = np.log1p(np.fmax(np.expm1(logp) / body_share, -1.0))
+        return np.where(in_tail, quantile, body._from_logsf(within_body))
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        chosen = (rng.random((*shape, 1)) > np.cumsum(self._shares(), axis=-1)[..., :-1]).sum(-1)
+        losses = np.empty(shape)
+        for number, part in enumerate(self.components):
+            mask = chosen == number
+            varying = (
+                part._take(shape, mask)
+                if np.prod(part.batch_shape) > 1
+                else part._flat(part.batch_shape)
+            )
+            losses[mask] = varying._draw((int(mask.sum()),), rng)
+        return losses
+
+
+@dataclass(frozen=True, eq=False)
+class Averaged(_Mixed):
+    """One family mixed over the last axis of its parameters, with `weights` along that axis."""
+
+    family: Distribution
+    weights: Array
+    _ranges: ClassVar = {"weights": SHARE}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the parameters broadcast to."""
+        return super().batch_shape[:-1]
+
+    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+        return super()._take((*shape, self.weights.shape[-1]), index)
+
+    def _each(self, method: Callable[..., Values], *arguments: Values) -> Array:
+        values = method(self.family, *(np.asarray(a)[..., None] for a in arguments))
+        return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), self.weights.shape))
+
+    def _shares(self) -> Array:
+        return self.weights
+
+    def _lev(self, x: Values) -> Array:
+        # A few components at a time, since x is a whole grid for many cells.
+        x, full, total = np.asarray(x)[..., None], super().batch_shape, np.zeros(())
+        for part in chunks(full[-1], 2**16 / x.size):
+            some = self.family._take(full, (..., part))
+            total = total + np.vecdot(some._lev(x), self.weights[..., part])
+        return total
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        running, uniform = np.cumsum(self.weights, axis=-1)[..., :-1], rng.random(shape)
+        if running.ndim == 1:
+            chosen = np.searchsorted(running, uniform)
+        else:
+            chosen = (uniform[..., None] > running).sum(axis=-1)
+        index = (*np.indices(shape, sparse=True), chosen)
+        return self.family._take((*shape, self.weights.shape[-1]), index)._draw(shape, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class _Below(Distribution):
+    """`base`, given that the loss is at most `limit`."""
+
+    base: Distribution
+    limit: Values
+    _ranges: ClassVar = {"limit": POSITIVE}
+
+    def _logpdf(self, x: Array) -> Array:
+        return np.where(
+            x > self.limit, -np.inf, self.base._logpdf(x) - self.base.logcdf(self.limit)
+        )
+
+    def _logsf(self, x: Array) -> Array:
+        return np.log1p(-np.minimum(self.base.cdf(x) / self.base.cdf(self.limit), 1.0))
+
+    def _from_logsf(self, logp: Array) -> Array:
+        within = np.log1p(np.expm1(logp) * self.base.cdf(self.limit))
+        return np.minimum(self.base._from_logsf(within), self.limit)
+
+    def _lower(self) -> Values:
+        return self.base._lower()
+
+    def _lev(self, x: Values) -> Array:
+        x = np.minimum(x, self.limit)
+        return (self.base._lev(x) - x * self.base.sf(self.limit)) / self.base.cdf(self.limit)
+
+    def _mean(self) -> Array:
+        return self._lev(self.limit)
+
+
+def splice(body: Any, tail: Any, tail_share: Values = None) -> Mixture:
+    """Join a body to a tail at the tail's threshold.
+
+    Parameters
+    ----------
+    body : distribution or array of losses
+        Only its part up to the threshold is used. Losses become a smoothed `Empirical`.
+    tail : distribution
+        Its lowest value is the threshold: ``GPD(xi, beta, loc=threshold)``.
+    tail_share : float, optional
+        The probability of a loss in the tail. By default, the body's own above the threshold.
+    """
+    tail = as_distribution(tail)
+    threshold = tail._lower()
+    if np.any(threshold <= 0):
+        raise CovriskError("splice: the tail must start at its threshold, as GPD(xi, beta, loc=u).")
+    if hasattr(body, "cdf"):
+        body = as_distribution(body)
+        own_share = body.sf(threshold)
+    else:
+        body = Empirical(body, smooth=True)
+        own_share = Empirical(body.losses).sf(threshold)
+    if np.any(own_share == 1):
+        raise CovriskError("splice: the body has no losses below the tail's threshold.")
+    if tail_share is None and np.any(own_share == 0):
+        raise CovriskError("splice: the body has no losses above the threshold; give tail_share.")
+    share = checked("splice", "tail_share", own_share if tail_share is None else tail_share, SHARE)
+    return Mixture([_Below(body, threshold), tail], [1 - share, share])

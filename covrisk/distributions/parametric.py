@@ -1,0 +1,85 @@
+"""What count and loss distributions share: arrays of checked parameters."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError
+
+_RANGES: dict[str, Callable[[Array], Array]] = {
+    "finite": np.isfinite,
+    "positive and finite": lambda value: np.isfinite(value) & (value > 0),
+    "zero or more, and finite": lambda value: np.isfinite(value) & (value >= 0),
+    "positive": lambda value: value > 0,
+    "between 0 and 1": lambda value: (value >= 0) & (value <= 1),
+}
+FINITE, POSITIVE, NON_NEGATIVE, POSITIVE_OR_INFINITE, SHARE = _RANGES
+
+
+def checked(owner: str, name: str, value: Any, valid: str) -> Array:
+    """`value` as an array of floats, refused unless all of it is in the range `valid`."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise CovriskError(f"{owner}: {name} must be a number; got {value!r}.") from None
+    good = _RANGES[valid](array)
+    if not good.all():
+        raise CovriskError(f"{owner}: {name} must be {valid}; got {array[~good].flat[0]}.")
+    return array
+
+
+class Parametric:
+    """A frozen dataclass whose parameters broadcast: one object holds many distributions."""
+
+    #: The valid range of each array parameter.
+    _ranges: ClassVar[dict[str, str]] = {}
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __post_init__(self) -> None:
+        for name, valid in self._ranges.items():
+            value = checked(type(self).__name__, name, getattr(self, name), valid)
+            object.__setattr__(self, name, value)
+        try:
+            _ = self.batch_shape
+        except ValueError:
+            raise CovriskError(
+                f"{type(self).__name__}: the parameters' shapes do not broadcast together."
+            ) from None
+
+    def _varying(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {k: v for k, v in values.items() if k in self._ranges or isinstance(v, Parametric)}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the parameters broadcast to."""
+        return np.broadcast_shapes(*(_shape_of(value) for value in self._varying().values()))
+
+    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+        """The distributions at `index`, once the parameters are broadcast to `shape`."""
+        return self._with({k: take(v, shape, index) for k, v in self._varying().items()})
+
+    def _with(self, changes: dict[str, Any]) -> Self:
+        clone = copy.copy(self)
+        clone.__dict__.update(changes)
+        return clone
+
+    def _flat(self, shape: tuple[int, ...]) -> Self:
+        """The same distributions along one axis."""
+        shape = shape or (1,)
+        return self._take(shape, np.unravel_index(np.arange(np.prod(shape)), shape))
+
+
+def _shape_of(value: Any) -> tuple[int, ...]:
+    return value.batch_shape if isinstance(value, Parametric) else value.shape
+
+
+def take(value: Any, shape: tuple[int, ...], index: Any) -> Any:
+    """Index an array or a distribution as if it had the full `shape`."""
+    if isinstance(value, Parametric):
+        return value._take(shape, index)
+    return np.broadcast_to(value, shape)[index]

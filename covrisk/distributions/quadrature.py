@@ -1,0 +1,97 @@
+"""Integrals and inverses of a survival function, for distributions with no closed form."""
+
+from typing import Any
+
+import numpy as np
+
+from covrisk.arrays import Array, Values, leading
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+#: Panels end where −log S(x) reaches these values, so each holds a smooth piece at any scale.
+_DEPTHS = np.concatenate([np.geomspace(1e-12, 0.1, 23), np.geomspace(0.15, 650, 38)])
+_LARGEST = 1e300
+
+
+def _panel(dist: Any, start: Array, end: Array, log_seen: Values, order: int = 1) -> Array:
+    """∫ S(y) d(y**order) / exp(log_seen) from start to end, by Gauss–Legendre in log y."""
+    low = np.log(start)
+    width = np.log(end) - low
+    total = np.zeros(width.shape)
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        log_y = low + node * width
+        total += weight * np.exp(order * log_y + dist.logsf(np.exp(log_y)) - log_seen)
+    return np.where(width > 0, order * width * total, 0.0)
+
+
+def _quantile_edges(dist: Any, t: Values, ndim: int) -> tuple[Array, Array]:
+    log_seen = dist.logsf(t)
+    edges = dist._from_logsf(log_seen - leading(_DEPTHS, ndim))
+    edges = np.clip(np.nan_to_num(edges, nan=_LARGEST), np.maximum(t, 1 / _LARGEST), _LARGEST)
+    return np.maximum.accumulate(edges, axis=0), log_seen
+
+
+def layer(dist: Any, t: Values, x: Values) -> Array:
+    """E[min(X, x) − t | X > t]."""
+    shape = np.broadcast_shapes(np.shape(x), np.shape(t), dist.batch_shape)
+    edges, log_seen = _quantile_edges(dist, t, len(shape))
+    x = np.broadcast_to(x, shape)
+    shared = tuple(axis for axis, size in enumerate(edges.shape[1:]) if size == 1)
+    top = np.maximum(x.max(axis=shared, keepdims=True, initial=0.0), edges[0])
+    # Quantiles alone leave very wide panels in a very heavy tail.
+    even = np.maximum(top * np.exp(-leading(np.arange(0.0, 60.0, 1.5), len(shape))), edges[0])
+    edges = np.sort(np.concatenate([np.minimum(edges, top), even]), axis=0)
+    pieces = _panel(dist, edges[:-1], edges[1:], log_seen)
+    below = np.cumsum(np.concatenate([edges[:1] - t, pieces]), axis=0)
+    index = np.zeros((1, *shape), dtype=np.int16)
+    for edge in edges[1:]:
+        index += x >= edge
+    start = np.take_along_axis(edges, index, axis=0)[0]
+    inside = np.take_along_axis(below, index, axis=0)[0] + _panel(dist, start, x, log_seen)
+    return np.where(x < edges[0], x - t, inside)
+
+
+def excess_moment(dist: Any, t: Values, order: int) -> Array:
+    """E[X**order | X > t] − t**order."""
+    shape = np.broadcast_shapes(np.shape(t), dist.batch_shape)
+    edges, log_seen = _quantile_edges(dist, t, len(shape))
+    total = edges[0] ** order - np.asarray(t) ** order
+    total = total + _panel(dist, edges[:-1], edges[1:], log_seen, order).sum(axis=0)
+    power = order * np.maximum(dist._tail_index(), 0.0)
+    last = np.exp(order * np.log(edges[-1]) + dist.logsf(edges[-1]) - log_seen)
+    return np.where(power >= 1, np.inf, total + np.nan_to_num(last) * power / (1 - power))
+
+
+def rough_moments(dist: Any, x: Values) -> tuple[Array, Array]:
+    """The first two moments of min(X, x), from one panel above the tenth percentile."""
+    start = np.minimum(dist._from_logsf(np.array(np.log(0.9))), x)
+    width = np.nan_to_num(np.log(x / start), posinf=0.0)
+    first = np.minimum(start - 0.05 * (start - dist._lower()), x)
+    second = first**2
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        y = start * np.exp(node * width)
+        piece = weight * width * y * np.exp(dist._logsf(np.maximum(y, dist._lower())))
+        first, second = first + piece, second + 2 * y * piece
+    return first, second
+
+
+def invert_logsf(dist: Any, logp: Values, low: Values, high: Values) -> Array:
+    """The smallest amount between `low` and `high` at which `dist.logsf` is at most `logp`."""
+    from scipy.optimize.elementwise import find_root
+
+    shape = np.broadcast_shapes(*map(np.shape, (logp, low, high)), dist.batch_shape)
+    target, low, high = (np.broadcast_to(a, shape).ravel() for a in (logp, low, high))
+    flat = dist._flat(shape)
+
+    def gap(log_x: Array, which: Array) -> Array:
+        which = which.astype(int)
+        logsf = flat._take(target.shape, which).logsf(np.exp(log_x))
+        # Never exactly zero, so that a flat stretch resolves to its lower end.
+        difference = np.maximum(logsf - target[which], -_LARGEST)
+        return np.where(difference > 0, difference, np.minimum(difference, -1e-300))
+
+    every = np.arange(target.size)
+    ends = [np.log(np.clip(end, 1 / _LARGEST, _LARGEST)) for end in (low, high)]
+    root = find_root(gap, ends, args=(every,), tolerances={"xatol": 1e-14, "fatol": 0.0})
+    at_low, at_high = gap(ends[0], every) <= 0, (gap(ends[1], every) > 0) | np.isneginf(target)
+    return np.where(at_high, high, np.where(at_low, low, np.exp(root.x))).reshape(shape)

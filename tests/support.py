@@ -1,0 +1,49 @@
+"""Data and models that several test files use."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import covrisk as cr
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+BANK_MODEL = cr.LossModel(
+    cr.Frequency("line + downtime + s(time)"),
+    cr.Severity("gpd", threshold=1e5, xi="line", nu="line + turnover + s(time)"),
+)
+
+
+def real_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"The public data set {name} is not distributed with covrisk")
+    return path
+
+
+def pipeline_incidents():
+    table = pd.read_csv(real_data("pipelines/incidents.csv"))
+    return table.assign(year=table["date"].str[:4].astype(int))
+
+
+def gpd_losses(size, xi=0.5, beta=1.0, seed=0):
+    return stats.genpareto.rvs(xi, scale=beta, size=size, random_state=seed)
+
+
+def yearly_losses(sizes, seed=0, xi=0.5, beta=100.0):
+    """Losses of lines with the given sizes, spread over 2011 to 2020."""
+    lines = np.repeat(list(sizes), list(sizes.values()))
+    years = 2011 + np.arange(lines.size) % 10
+    return pd.DataFrame(
+        {"line": lines, "date": years, "loss": gpd_losses(lines.size, xi, beta, seed)}
+    )
+
+
+def command(*arguments, cwd=None):
+    line = [sys.executable, "-m", "covrisk", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, cwd=cwd, check=False)
