@@ -1,0 +1,150 @@
+"""Penalised terms, ``s()`` and ``re()``, each rotated so that its penalty is a plain ridge."""
+
+import ast
+import math
+from typing import Any
+
+import numpy as np
+
+from covrisk import limits
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, check_choice, check_count
+from covrisk.formula.block import Block, check_size
+from covrisk.formula.context import Context, Labels
+from covrisk.formula.expression import Factor, evaluate, numbers
+from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
+
+#: A cyclic variable with at most this many evenly spaced values is a season: 12 is next to 1.
+_MOST_SEASONS = 53
+
+
+def random_effect(factor: Factor, context: Context) -> Block:
+    """An intercept for each level, or combination of levels, shrunk toward zero."""
+
+    def labels(rows: Context) -> Labels:
+        parts = [Labels.of(evaluate(node, rows)) for node in factor.arguments.values()]
+        texts = parts[0].texts
+        for part in parts[1:]:
+            texts = texts + " / " + part.texts
+        return Labels.of(texts) if len(parts) > 1 else parts[0]
+
+    def find() -> list[str]:
+        others = context.elsewhere
+        known = others and set(factor.variables) <= set(others.columns)
+        return list(
+            dict.fromkeys([*here.levels, *(labels(others).levels if others and known else [])])
+        )
+
+    here = labels(context)
+    levels = context.learn(f"levels of {factor.label}", find)
+    check_size(factor.label, context.size, len(levels))
+    matrix = np.eye(len(levels))[here.recode(factor.label, levels)]
+    names = [f"{factor.label}[{level}]" for level in levels]
+    return Block(factor.label, factor.variables, names, matrix, penalised=len(levels))
+
+
+def smooth(factor: Factor, context: Context) -> list[Block]:
+    """A cubic spline; with a categorical ``by``, one for each level."""
+    x = numbers(factor.arguments["x"], context)
+    by = evaluate(factor.arguments["by"], context) if "by" in factor.arguments else None
+    labelled = isinstance(by, Labels) or (by is not None and by.dtype == bool)
+    levels = context.learn(
+        f"by of {factor.label}", lambda: Labels.of(by).levels if labelled else None
+    )
+    centred = by is None or levels is not None
+    spline = context.learn(factor.label, lambda: _learn_spline(factor, x, context, centred))
+    values = np.asarray(spline["values"])
+    check_size(factor.label, context.size, values.shape[1] * len(levels or [0]))
+    scaled = (x - spline["origin"]) / spline["span"]
+    matrix = cubic_spline(scaled, np.asarray(spline["knots"]), values, spline["cyclic"])
+
+    def block(term: str, columns: Array) -> Block:
+        names = [f"{term}[{i + 1}]" for i in range(columns.shape[1])]
+        penalised, df, note = spline["penalised"], spline["df"], spline["note"]
+        return Block(term, factor.variables, names, columns, penalised, df, True, note)
+
+    if by is None:
+        return [block(factor.label, matrix)]
+    if levels is None:
+        return [block(factor.label, matrix * numbers(factor.arguments["by"], context)[:, None])]
+    codes = Labels.of(by).recode(ast.unparse(factor.arguments["by"]), levels)
+    return [
+        block(f"{factor.label}[{level}]", matrix * (codes == code)[:, None])
+        for code, level in enumerate(levels)
+    ]
+
+
+def _positive_option(factor: Factor, name: str) -> float | None:
+    value = factor.option(name)
+    if value is not None and not (isinstance(value, int | float) and value > 0):
+        raise CovriskError(f"In {factor.label}, {name} must be a positive number.")
+    return value
+
+
+def _cycle(factor: Factor, x: Array) -> float:
+    distinct, period = np.unique(x), _positive_option(factor, "period")
+    gaps = np.diff(distinct)
+    seasons = distinct.size <= _MOST_SEASONS and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0)
+    return period or float(np.ptp(x) + (gaps.mean() if seasons else 0.0))
+
+
+def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> dict[str, Any]:
+    kind, df = factor.option("bs", "cr"), _positive_option(factor, "df")
+    check_choice(f"basis in {factor.label}", kind, ["cr", "cc"])
+    cyclic, fixed = kind == "cc", factor.option("fx", False)
+    if fixed not in (True, False) or ("period" in factor.arguments and not cyclic):
+        raise CovriskError(f'In {factor.label}, fx is True or False, and period needs bs="cc".')
+    if np.ptp(x) == 0:
+        raise CovriskError(f"{factor.label} cannot be estimated: its variable is constant.")
+    enough = math.ceil(df or 0) + centred + cyclic
+    asked = factor.option("k", enough if df and fixed else max(10, enough + 2))
+    asked = check_count(f"In {factor.label}, k", asked, 2 + cyclic, limits.KNOTS)
+    origin, span = float(x.min()), _cycle(factor, x) if cyclic else float(np.ptp(x))
+    scaled = (x - origin) / span
+    spread = np.append(np.round(scaled, 9) % 1.0, 1.0) if cyclic else scaled
+    knots = quantile_knots(spread, asked)
+    if knots.size < 2 + cyclic:
+        raise CovriskError(f"{factor.label} has too few distinct values within its cycle.")
+    values, penalised = _rotate(knots, scaled, context.weights, cyclic, centred)
+    most, least = values.shape[1], values.shape[1] - penalised
+    if df is not None and not (df == most if fixed else least <= df <= most):
+        raise CovriskError(
+            f"In {factor.label}, df must be from {most if fixed else least} to {most}, given its "
+            f"{knots.size} knots. Change df or k."
+        )
+    if df == least:
+        values = values[:, :least]
+    notes = [f"cycle of length {span:g}"] if cyclic else []
+    notes += [f"{knots.size} knots: too few distinct values for {asked}"] * (knots.size < asked)
+    return {
+        **{"origin": origin, "span": span, "knots": knots, "values": values, "cyclic": cyclic},
+        "penalised": 0 if fixed or df in (least, most) else penalised,
+        "df": None if df is None else df - least,
+        "note": "; ".join(notes),
+    }
+
+
+def _rotate(
+    knots: Array, x: Array, weights: Array, cyclic: bool, centred: bool
+) -> tuple[Array, int]:
+    """Knot values of the basis functions: the unpenalised ones, then those with ∫h″² alike."""
+    penalty = curvature_and_penalty(knots, cyclic)[1]
+    size = len(penalty)
+    straight = np.ones((size, 1)) if cyclic else np.column_stack([np.ones(size), knots])
+    strengths, directions = np.linalg.eigh(penalty)
+    free = straight.shape[1]
+    if not np.all(strengths[free:] > 1e-14 * strengths[-1]):
+        raise CovriskError(
+            "A smooth's variable is spread too unevenly for a spline. Take its log, or lower k."
+        )
+    curved = directions[:, free:] / np.sqrt(strengths[free:])
+    # Adding a straight line leaves ∫h″² alone, so the curves can be made orthogonal to lines.
+    root = np.sqrt(weights / weights.sum())[:, None]
+    at_data = root * cubic_spline(x, knots, np.hstack([straight, curved]), cyclic)
+    lines, curves = at_data[:, :free], at_data[:, free:]
+    overlap = np.linalg.solve(lines.T @ lines, lines.T @ curves)
+    curved = curved - straight @ overlap
+    if curved.size:
+        curved /= np.linalg.norm(curves - lines @ overlap, axis=0).max()
+    straight[:, 1:] -= np.average(x, weights=weights)
+    return np.hstack([straight[:, int(centred) :], curved]), curved.shape[1]

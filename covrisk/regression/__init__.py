@@ -1,0 +1,1 @@
+"""One penalised-likelihood solver, with `Frequency` and `Severity` as thin fronts on it."""

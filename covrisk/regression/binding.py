@@ -1,0 +1,206 @@
+"""Formulas and a table to a solver problem, and back from coefficients to any rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, listing, warn
+from covrisk.formula.context import Context, Labels
+from covrisk.formula.design import Design, Term, learn_design, read_columns
+from covrisk.formula.parse import Formula
+from covrisk.regression.likelihood import Likelihood, LinkedFamily
+from covrisk.regression.problem import Penalty, Problem, Rows
+
+Columns = Mapping[str, Array | Labels]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A problem with its responses `y`, sorted by distinct row; ``order`` maps them to the table.
+
+    `columns` holds the covariates of the distinct rows, and `ranges` those of the numeric ones.
+    """
+
+    designs: dict[str, Design]
+    problem: Problem
+    y: Array
+    order: Array
+    columns: Columns
+    ranges: dict[str, tuple[float, float]]
+
+    @property
+    def linked(self) -> LinkedFamily:
+        """The family and its links."""
+        return self.problem.likelihood.linked
+
+    def terms(self) -> list[tuple[str, Term, Array]]:
+        """Every term, with its parameter and its places in the coefficient vector."""
+        return [
+            (parameter, term, block.start + np.arange(term.columns.start, term.columns.stop))
+            for (parameter, design), block in zip(
+                self.designs.items(), self.problem.rows.blocks, strict=True
+            )
+            for term in design.terms
+        ]
+
+    def rows(self, frame: pd.DataFrame, offset: Array | float = 0.0) -> Rows:
+        """Design matrices at any rows; `offset` adds to the first predictor."""
+        columns = read_columns(frame, self.columns)
+        parts = [design.matrix(columns, len(frame)) for design in self.designs.values()]
+        return _rows(parts, offset)
+
+    def per_observation(self, per_row: Array) -> Array:
+        """Values at the distinct rows, spread to the table's rows in its order."""
+        return self.unsort(self.problem.likelihood.expand(per_row))
+
+    def unsort(self, values: Array) -> Array:
+        """Values in the order of `y`, put in the order of the table."""
+        result = np.empty_like(values)
+        result[..., self.order] = values
+        return result
+
+    def describe(self, flagged: Array, variables: Sequence[str]) -> str:
+        """Some distinct rows, by their labels among `variables`."""
+        if flagged.all() and not variables:
+            return "all rows"
+        labelled = {n: v for n in variables if isinstance(v := self.columns[n], Labels)}
+        if not labelled:
+            return f"{self.problem.likelihood.counts[flagged].sum():,} of {self.y.size:,} rows"
+        table = pd.DataFrame({name: values.texts[flagged] for name, values in labelled.items()})
+        rows = table.drop_duplicates().itertuples(index=False)
+        return listing(
+            (" & ".join(map("=".join, zip(labelled, row, strict=True))) for row in rows), 10
+        )
+
+    def start(self, values: Mapping[str, float]) -> Array:
+        """Coefficients that come closest to constant parameters."""
+        rows, counts, parts = self.problem.rows, self.problem.likelihood.counts, []
+        for (name, link), x, offset in zip(
+            self.linked.links.items(), rows.matrices, rows.offsets, strict=True
+        ):
+            weighted = x.T * (counts / counts.sum())
+            target = link(values[name]) - offset
+            if x.size and np.ptp(x[:, 0]) == 0:
+                parts.append(np.eye(x.shape[1])[0] * (weighted[0] @ target) / x[0, 0] ** 2)
+            else:
+                parts.append(np.linalg.lstsq(weighted @ x, weighted @ target, rcond=1e-10)[0])
+        return np.concatenate(parts)
+
+
+def _rows(parts: Sequence[tuple[Array, Array]], offset: Array | float) -> Rows:
+    matrices, offsets = map(list, zip(*parts, strict=True))
+    return Rows(matrices, [offsets[0] + offset, *offsets[1:]])
+
+
+def distinct_rows(columns: Sequence[Array], size: int) -> Array:
+    """A number for each row that equal rows share, rising in the order of their values."""
+    key, span = np.zeros(size, dtype=np.int64), 1
+    for values in columns:
+        codes, distinct = pd.factorize(values, sort=True)
+        if span * distinct.size >= 2**62:
+            key, span = pd.factorize(key, sort=True)[0], size
+        key, span = key * distinct.size + codes, span * distinct.size
+    return pd.factorize(key, sort=True)[0]
+
+
+def variables_of(formulas: Mapping[str, Formula]) -> tuple[str, ...]:
+    """The columns that any of the formulas reads."""
+    return tuple(dict.fromkeys(name for formula in formulas.values() for name in formula.variables))
+
+
+def bind(
+    linked: LinkedFamily,
+    formulas: Mapping[str, Formula],
+    frame: pd.DataFrame,
+    y: Array,
+    offset: Array | None = None,
+    truncation: Array | None = None,
+    elsewhere: pd.DataFrame | None = None,
+    states: Mapping[str, dict[str, Any]] | None = None,
+) -> Regression:
+    """Set up a regression of `y`. `states` restores what the formulas learnt before."""
+    columns = read_columns(frame, variables_of(formulas))
+    keys = [v.codes if isinstance(v, Labels) else v for v in columns.values()]
+    group = distinct_rows([*keys, *(a for a in (offset, truncation) if a is not None)], y.size)
+    # Sorting by value too makes every result independent of the order of the table.
+    order = np.lexsort((y, group))
+    counts = np.bincount(group)
+    first = order[np.cumsum(counts) - counts]
+    distinct: Columns = {
+        name: Labels(v.codes[first], v.levels, v.declared) if isinstance(v, Labels) else v[first]
+        for name, v in columns.items()
+    }
+    others = None
+    if elsewhere is not None:
+        shared = [name for name in columns if name in elsewhere]
+        others = Context(read_columns(elsewhere, shared), np.ones(len(elsewhere)), {})
+    designs, parts, penalties, size = {}, [], [], 0
+    for name, formula in formulas.items():
+        state = dict(states[name]) if states else {}
+        own = {variable: distinct[variable] for variable in formula.variables}
+        design, matrix, shift = learn_design(
+            formula, Context(own, counts.astype(float), state, others)
+        )
+        designs[name] = design
+        parts.append((matrix, shift))
+        penalties += [
+            Penalty(slice(size + term.penalised.start, size + term.penalised.stop), term.df)
+            for term in design.terms
+            if term.penalised.stop > term.penalised.start
+        ]
+        size += matrix.shape[1]
+    free = size - sum(p.columns.stop - p.columns.start for p in penalties)
+    if not size or y.size < free:
+        raise CovriskError(
+            f"The model has {free} free coefficients and {y.size} observations to fit them to. "
+            "It needs at least one coefficient, and no more than there are observations."
+        )
+    likelihood = Likelihood(linked, counts, None if truncation is None else truncation[first])
+    problem = Problem(_rows(parts, 0.0 if offset is None else offset[first]), likelihood, penalties)
+    ranges = _ranges(formulas, [distinct, others.columns if others else {}])
+    return Regression(designs, problem, y[order], order, distinct, ranges)
+
+
+def _ranges(
+    formulas: Mapping[str, Formula], tables: Sequence[Columns]
+) -> dict[str, tuple[float, float]]:
+    """The observed range of each variable whose effect would be extrapolated beyond it."""
+    factors = [
+        f for formula in formulas.values() for f in (*formula.factors.values(), *formula.smooths)
+    ]
+    ranges = {}
+    for factor in factors:
+        if factor.function in ("C", "re", "offset") or (
+            factor.function == "s" and factor.option("bs") == "cc"
+        ):
+            continue
+        for name in factor.variables:
+            found = [
+                v for t in tables if isinstance(v := t.get(name), np.ndarray) and v.dtype != bool
+            ]
+            if found:
+                ranges[name] = (
+                    min(float(v.min()) for v in found),
+                    max(float(v.max()) for v in found),
+                )
+    return ranges
+
+
+def warn_outside(frame: pd.DataFrame, *all_ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Warn of values beyond those that a model was fitted to, saying how far out they are."""
+    for name, (low, high) in {k: v for ranges in all_ranges for k, v in ranges.items()}.items():
+        if name not in frame or not len(frame):
+            continue
+        values = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float)
+        beyond = np.fmax(np.fmax(low - values, values - high), 0.0)
+        worst, span = int(beyond.argmax()), high - low
+        if span and beyond[worst] > 1e-9 * span:
+            warn(
+                f"{name} = {values[worst]:.7g} lies {beyond[worst]:.3g} outside the fitted range, "
+                f"{low:.7g} to {high:.7g} ({beyond[worst] / span:.0%} of its width). "
+                "The effect there is an extrapolation; smooth terms continue as straight lines."
+            )

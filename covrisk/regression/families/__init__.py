@@ -1,0 +1,1 @@
+"""Families: a likelihood for each distribution, with its links and derivatives."""

@@ -1,0 +1,85 @@
+"""The Poisson and negative binomial families."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, Values
+from covrisk.distributions.special import stirling_remainder
+from covrisk.regression.families.base import Derivatives, Family
+
+_NO_LOSSES = (
+    "No loss was counted there, so the fitted rate is zero and capital is understated. "
+    "Shrink toward the other units with re(), pool units, or use a scenario."
+)
+
+
+class PoissonFamily(Family):
+    """Poisson."""
+
+    name = "poisson"
+    links: ClassVar = {"mean": "log"}
+    limit_advice = _NO_LOSSES
+
+    def start(self, x: Array) -> dict[str, float]:
+        """The mean."""
+        return {"mean": float(x.mean())}
+
+    def logpdf_derivatives(self, x: Values, mean: Values) -> Derivatives:
+        """Derivatives of the log probability."""
+        return Derivatives(x * np.log(mean) - mean - special.gammaln(x + 1), [x - mean], [-mean])
+
+
+class NegativeBinomialFamily(Family):
+    """Negative binomial with one size, written so that nothing cancels as the size grows."""
+
+    name = "negbin"
+    links: ClassVar = {"mean": "log", "size": "log"}
+    limit_advice = _NO_LOSSES
+
+    def start(self, x: Array) -> dict[str, float]:
+        """The mean, and a variance half as large again."""
+        return {"mean": float(x.mean()), "size": 2 * float(x.mean()) + 1}
+
+    def logpdf_derivatives(self, x: Values, mean: Values, size: Values) -> Derivatives:
+        """Derivatives of the log probability."""
+        size = size[..., :1]
+        counts, position = _whole_numbers(x)
+        remainders = stirling_remainder(counts + size, 3), stirling_remainder(size, 3)
+        gaps = [position(high - low) for high, low in zip(*remainders, strict=True)]
+        total, grown = size + mean, size + x
+        relative = (x - mean) / total
+        log_ratio = np.log1p(relative)
+        value = x * np.log(mean) - special.gammaln(x + 1) - x + gaps[0]
+        value = value + grown * log_ratio - 0.5 * np.log1p(x / size)
+        by_size = size * (log_ratio - relative + gaps[1]) + 0.5 * x / grown
+        second = size * size * (relative * relative / grown + gaps[2])
+        second = second - 0.5 * x * (size + grown) / (grown * grown)
+        share = mean / total
+        return Derivatives(
+            value,
+            [size * relative, by_size],
+            [-size * share * grown / total, size * share * relative, by_size + second],
+        )
+
+    def _information(self, t: None, mean: Values, size: Values) -> list[Values]:
+        return [mean * size / (mean + size), 0.0, 0.0]
+
+    def _restriction(self, variance: Values, mean: Values, size: Values) -> tuple[Values, Values]:
+        """Derivatives of −½ log|X′WX + S| in log size, given the variance of each log mean."""
+        share = mean / (size + mean)
+        slope = -0.5 * variance * size * share * share
+        return slope, -slope * (1 - share)
+
+
+def _whole_numbers(x: Array) -> tuple[Array, Values]:
+    """Counts to evaluate a function at, and the map from those results back to `x`."""
+    largest = int(x.max())
+    if largest >= x.shape[-1]:
+        return x, lambda values: values
+    index = x.astype(int)
+    return np.arange(largest + 1.0), lambda values: np.take_along_axis(values, index, axis=-1)
+
+
+COUNT_FAMILIES = {family.name: family for family in (PoissonFamily(), NegativeBinomialFamily())}

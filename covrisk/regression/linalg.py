@@ -1,0 +1,62 @@
+"""Linear algebra on stacks of small symmetric matrices."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from covrisk.arrays import Array
+
+
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def plus_diagonal(matrices: Array, values: Array) -> Array:
+    """The matrices with `values` added to their diagonals."""
+    total = matrices.copy()
+    diagonal(total)[...] += values
+    return total
+
+
+def multiply(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _reflect(matrix: Array) -> Array:
+    """A positive definite matrix with the eigenvalues' sizes kept and their signs dropped."""
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-100
+    outer = np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / outer, posinf=0.0, neginf=0.0))
+    sizes = np.maximum(np.abs(values), 1e-13 * max(np.abs(values).max(), 1.0))
+    return (vectors * sizes) @ vectors.T * outer
+
+
+def make_positive(matrices: Array) -> Array:
+    """The matrices, with any that is not positive definite made so."""
+    return np.array([m if lapack.dpotrf(m)[1] == 0 else _reflect(m) for m in matrices])
+
+
+def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
+    """Solutions that point uphill, and whether each matrix was positive definite."""
+    solutions, positive = np.empty_like(vectors), np.ones(len(vectors), dtype=bool)
+    for i, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
+        _, solutions[i], failed = lapack.dposv(matrix, vector)
+        if failed:
+            positive[i], solutions[i] = False, lapack.dposv(_reflect(matrix), vector)[1]
+    return solutions, positive
+
+
+def inverse_root(matrices: Array) -> Array:
+    """R such that R R′ is the inverse of each matrix, made positive definite if need be."""
+    roots = np.empty_like(matrices)
+    for i, matrix in enumerate(matrices):
+        factor, failed = lapack.dpotrf(matrix)
+        roots[i] = lapack.dtrtri(lapack.dpotrf(_reflect(matrix))[0] if failed else factor)[0]
+    return roots
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverse of each matrix, made positive definite if need be."""
+    roots = inverse_root(matrices)
+    return roots @ roots.transpose(0, 2, 1)
