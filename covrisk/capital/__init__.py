@@ -1,0 +1,1 @@
+"""Distributions in, risk measures out. Nothing here knows of formulas."""

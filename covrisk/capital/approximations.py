@@ -1,0 +1,62 @@
+"""Closed-form approximations to a high quantile of annual loss."""
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, quiet
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.counts import Counts
+
+#: Between these tail indices Degen's correction diverges, and ISLA interpolates it.
+_ISLA_RANGE = (0.8, 1.2)
+_ISLA_ROOT = 50
+
+
+def single_loss(counts: Counts, severity: Distribution, level: float) -> Array:
+    """The first-order single-loss approximation: the severity's 1 − (1 − level)/λ quantile."""
+    with quiet():
+        chance = (1 - level) / counts.mean
+        return np.where(chance < 1, severity._from_logsf(np.log(np.minimum(chance, 1.0))), 0.0)
+
+
+def _others(counts: Counts) -> Array:
+    """The expected number of other losses in a year that has a given one: E[N(N − 1)] / E[N]."""
+    return counts.mean * (1 + 1 / counts.size)
+
+
+def _infinite_mean_factor(xi: Array) -> Array:
+    """c(ξ) / (1 − 1/ξ) in Degen's correction for ξ above 1. It changes sign at ξ = 2."""
+    return -xi * special.gamma(1 - 1 / xi) ** 2 * special.rgamma(1 - 2 / xi) / 2
+
+
+def _degen_correction(counts: Counts, severity: Distribution, level: float) -> Array:
+    first, xi = single_loss(counts, severity, level), severity._tail_index()
+    with quiet():
+        heavy = first * (1 - level) / counts.mean * _infinite_mean_factor(np.minimum(xi, 1e6))
+        per_loss = np.where(xi < 1, severity._mean(), heavy)
+        if np.any(xi == 1):
+            per_loss = np.where(xi == 1, severity._lev(first), per_loss)
+        return np.where(first > 0, _others(counts) * per_loss, 0.0)
+
+
+def degen(counts: Counts, severity: Distribution, level: float) -> Array:
+    """Degen's (2010) second-order approximation, in its three cases of the tail index."""
+    return single_loss(counts, severity, level) + _degen_correction(counts, severity, level)
+
+
+def interpolated(counts: Counts, severity: Distribution, level: float) -> Array:
+    """Opdyke's ISLA: Degen's correction, interpolated on a high root across its pole at ξ = 1."""
+    xi, correction = np.asarray(severity._tail_index()), _degen_correction(counts, severity, level)
+    low, high = _ISLA_RANGE
+    inside = (xi > low) & (xi < high)
+    if inside.any():
+        start, end = (
+            _degen_correction(counts, severity._with_tail_index(edge), level) ** (1 / _ISLA_ROOT)
+            for edge in _ISLA_RANGE
+        )
+        share = (np.clip(xi, low, high) - low) / (high - low)
+        correction = np.where(inside, (start + share * (end - start)) ** _ISLA_ROOT, correction)
+    return single_loss(counts, severity, level) + correction
+
+
+APPROXIMATIONS = {"sla": single_loss, "pot": single_loss, "degen": degen, "isla": interpolated}

@@ -1,0 +1,158 @@
+"""Annual loss on a grid that adapts until the answer stops changing: by FFT or by recursion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from covrisk.arrays import Array, chunks, quiet
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.counts import Counts
+from covrisk.errors import CovriskError, warn
+
+#: Damping across the grid, so that mass beyond its end wraps round at e**−20.
+_TILT = 20.0
+_FIRST_POINTS = 512
+#: The relative change from halving the step at which an answer is accepted.
+TOLERANCE = 1e-4
+
+#: Maps the cells to work on, their steps and a number of points to the distribution function on
+#: that grid and on one of twice the step, each with a row for each cell.
+Engine = Callable[[Array, Array, int], tuple[Array, Array]]
+
+
+def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Array, Array]:
+    """The average of S over each step, and over each double step.
+
+    Differences of these put each loss on its two nearest points so that its mean is kept.
+    """
+    limited = severity._lev(np.arange(points + 1.0)[:, None] * step).T
+    fine = np.diff(limited, axis=1) / step[:, None]
+    return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
+
+
+def log_transform(counts: Counts, survival: Array) -> Array:
+    """The log Fourier transform of the tilted annual loss."""
+    tilt = np.exp(-_TILT * np.linspace(0, 1, survival.shape[1], endpoint=False))
+    less_one = -np.diff(survival, axis=1, prepend=0.0) * tilt
+    return counts._log_pgf(fft.rfft(less_one, axis=1).T).T
+
+
+def invert(log_transformed: Array) -> Array:
+    """The distribution function on the grid, from `log_transform`."""
+    tilted = fft.irfft(np.exp(log_transformed), axis=1)
+    return np.cumsum(
+        tilted * np.exp(_TILT * np.linspace(0, 1, tilted.shape[1], endpoint=False)), axis=1
+    )
+
+
+def by_fft(counts: Counts, survival: Array) -> Array:
+    """The distribution function of annual loss on the grid."""
+    return invert(log_transform(counts, survival))
+
+
+def by_recursion(counts: Counts, survival: Array) -> Array:
+    """The same by Panjer's recursion, rescaled as it goes so that nothing underflows."""
+    cells, points = survival.shape
+    mass = -np.diff(survival, axis=1, prepend=1.0)
+    odds = counts.mean / counts.size
+    a = (odds / (1 + odds * survival[:, 0]))[:, None]
+    b = (counts.mean / (1 + odds * survival[:, 0]))[:, None] - a
+    plain, weighted = (a * mass)[:, ::-1].copy(), (b * mass * np.arange(points))[:, ::-1].copy()
+    total, log_scale = np.zeros((cells, points)), counts._log_pgf(-survival[:, 0])
+    total[:, 0] = 1.0
+    for k in range(1, points):
+        past, window = total[:, :k], slice(points - 1 - k, points - 1)
+        total[:, k] = np.vecdot(past, plain[:, window]) + np.vecdot(past, weighted[:, window]) / k
+        if total[:, k].max() > 1e200:
+            scale = np.maximum(total[:, k], 1.0)
+            total, log_scale = total / scale[:, None], log_scale + np.log(scale)
+    return np.exp(np.log(np.cumsum(total, axis=1)) + log_scale[:, None])
+
+
+def engine_for(
+    counts: Counts, severity: Distribution, compound: Callable[[Counts, Array], Array]
+) -> Engine:
+    """An engine for flat arrays of counts and severities."""
+    shape = counts.batch_shape
+
+    def engine(cells: Array, step: Array, points: int) -> tuple[Array, Array]:
+        some = counts._take(shape, cells)
+        fine, coarse = mean_survivals(severity._take(shape, cells), step, points)
+        return compound(some, fine), compound(some, coarse)
+
+    return engine
+
+
+def _read(cdf: Array, step: Array, level: float, at_zero: Array) -> tuple[Array, Array]:
+    """The quantile q, infinite if it is off the grid, and E[min(L, q)] − (1 − level) q."""
+    rows, reached = np.arange(len(cdf)), cdf >= level
+    after = reached.argmax(axis=1)
+    before = np.where(after > 0, cdf[rows, after - 1], at_zero)
+    share = (level - before) / (cdf[rows, after] - before)
+    # The value at a point stands for the distribution function half a step further on.
+    quantile = step * np.where(after > 0, after - 0.5 + share, share / 2)
+    below = np.where(np.arange(cdf.shape[1]) < after[:, None], level - cdf, 0.0).sum(axis=1)
+    return np.where(reached.any(axis=1), quantile, np.inf), step * below
+
+
+@dataclass(frozen=True)
+class GridResult:
+    """Quantiles, and for each the mean of the loss over the outcomes up to it."""
+
+    quantile: Array
+    below: Array
+
+
+def adapt(
+    engine: Engine,
+    guess: Array,
+    at_zero: Array,
+    level: float,
+    most_points: int,
+    mean: Array | None = None,
+) -> GridResult:
+    """Refine each cell's grid until its quantile settles, and its shortfall if `mean` is given."""
+    quantile, below = np.zeros(guess.size), np.zeros(guess.size)
+    span, points = 2.0 * guess, np.full(guess.size, _FIRST_POINTS)
+    pending, worst = at_zero < level, 0.0
+    beyond = pending & ~(span < 1e305)
+    quantile[beyond], pending[beyond] = np.inf, False
+    for _ in range(80):
+        if not pending.any():
+            break
+        size = int(points[pending].min())
+        waiting = np.flatnonzero(pending & (points == size))
+        for part in chunks(waiting.size, 2**15 / size):
+            cells = waiting[part]
+            step = span[cells] / size
+            with quiet():
+                fine, coarse = engine(cells, step, size)
+                value, under = _read(fine, step, level, at_zero[cells])
+                check, check_under = _read(coarse, 2 * step, level, at_zero[cells])
+                error = np.abs(check / value - 1)
+                if mean is not None:
+                    error = np.fmax(error, np.abs(check_under - under) / (mean[cells] - under))
+            if np.isnan(fine).any():
+                raise CovriskError("The severity gives NaN on the grid. Check its parameters.")
+            position = value / span[cells]
+            placed = (position > 0.2) & (position < 0.7)
+            done = placed & ((error < TOLERANCE) | (size >= most_points))
+            worst = max(worst, error[done].max(initial=0.0))
+            quantile[cells], below[cells], pending[cells] = value, under, ~done
+            span[cells] = np.where(
+                placed, span[cells], np.where(np.isinf(value), 4 * span[cells], 2 * value)
+            )
+            # The error falls fourfold with each doubling at best.
+            jump = 2 ** np.clip(np.ceil(np.log2(np.nan_to_num(error) / TOLERANCE + 1e-9) / 2), 1, 3)
+            points[cells] = np.minimum(np.where(placed, size * jump, size), most_points)
+    if pending.any():
+        raise CovriskError(
+            f'The {level:g} quantile could not be placed on a grid. Use method="mc".'
+        )
+    if worst > 3 * TOLERANCE:
+        warn(
+            f"The grid reached {most_points:,} points with an error of about {worst:.1%} remaining."
+        )
+    return GridResult(quantile, below)
