@@ -1,0 +1,1 @@
+"""Files to tables, tables to `LossData`, and the simulated bank."""

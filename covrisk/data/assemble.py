@@ -1,0 +1,163 @@
+"""The steps that turn a user's tables into tidy cells and losses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk import limits
+from covrisk.arrays import Array
+from covrisk.data.columns import Cells, fold
+from covrisk.data.covariates import cell_names, check_agreement
+from covrisk.data.labels import respell, unify, unit_keys
+from covrisk.data.numbers import read_numbers
+from covrisk.data.periods import Calendar, Spans
+from covrisk.data.tables import row_numbers
+from covrisk.data.window import Window, placeholders
+from covrisk.errors import CovriskError, listing
+from covrisk.regression.result import numeric_column, set_aside
+from covrisk.regression.severity import amount_reasons
+
+#: A text column with more distinct values than this is free text, and is left alone.
+_MOST_LABELS = 1_000
+PLACEHOLDER = "placeholder date, far from the rest"
+OUTSIDE = "outside the window"
+
+
+def numbered(
+    table: Any, role: str, required: Sequence[str], optional: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """A copy indexed by row number, with its columns spelt as the caller spells them."""
+    if not isinstance(table, pd.DataFrame):
+        raise CovriskError(f"Give {role} as a DataFrame; read a file with read_table(path).")
+    if not len(table):
+        raise CovriskError(f"The table of {role} has no rows.")
+    copy = table.set_axis(row_numbers(table)).rename(columns=str)
+    copy.attrs = {}
+    return respell(
+        respell(copy, required, role), [name for name in optional if name not in required]
+    )
+
+
+def unify_labels(
+    tables: Sequence[pd.DataFrame], by: Sequence[str], skipped: Sequence[str]
+) -> list[str]:
+    """Put each column of labels on one spelling across the tables, in place; returns notes."""
+    notes = []
+    for name in dict.fromkeys(name for table in tables for name in table.columns):
+        holders = [table for table in tables if name in table]
+        columns = [table[name] for table in holders]
+        if name not in by and (
+            fold(name) in map(fold, skipped) or not all(map(_holds_labels, columns))
+        ):
+            continue
+        if name in by and max(column.nunique() for column in columns) > limits.UNITS:
+            raise CovriskError(
+                f"{name!r} has more labels than the limit of {limits.UNITS:,} units. Is it an "
+                f"identifier?"
+            )
+        unified, merged = unify(columns)
+        notes += merged
+        for table, column in zip(holders, unified, strict=True):
+            table[name] = column
+    return notes
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    if pd.api.types.infer_dtype(column) != "string" or column.iloc[:5000].nunique() > _MOST_LABELS:
+        return isinstance(column.dtype, pd.CategoricalDtype)
+    distinct = column.dropna().unique()
+    return len(distinct) <= _MOST_LABELS and read_numbers(list(distinct)).readable.mean() <= 0.5
+
+
+def read_amounts(table: pd.DataFrame, amount: str) -> Array:
+    """The amounts as numbers, reading any that are still text."""
+    if not pd.api.types.is_numeric_dtype(table[amount]):
+        cells = Cells.of(table[amount], table.index)
+        read = read_numbers(cells.distinct[cells.is_text].tolist())
+        table = pd.DataFrame(
+            {amount: cells.as_numbers(amount, None, set(), read)}, index=table.index
+        )
+    return numeric_column(table, amount)
+
+
+def unplaceable(table: pd.DataFrame, by: Sequence[str], spans: Spans) -> dict[str, Array]:
+    """The rows that belong to no cell, by reason."""
+    reasons = {"missing date": spans.missing} | {
+        f"missing {n}": table[n].isna().to_numpy() for n in by
+    }
+    return reasons | {PLACEHOLDER: placeholders(spans)}
+
+
+def sort_out(
+    table: pd.DataFrame,
+    amounts: Array,
+    spans: Spans,
+    reasons: dict[str, Array],
+    window: Window | None,
+) -> tuple[Array, Array, dict[str, Array]]:
+    """The rows that fall in a cell, those that are losses, and the others' numbers by reason."""
+    if window is not None:
+        outside = (spans.after <= window.first) | (spans.first >= window.after)
+        reasons = reasons | {PLACEHOLDER: reasons[PLACEHOLDER] & outside, OUTSIDE: outside}
+    kept, found = set_aside(reasons | amount_reasons(amounts))
+    return (
+        set_aside(reasons)[0],
+        kept,
+        {why: table.index[rows].to_numpy() for why, rows in found.items()},
+    )
+
+
+def make_cells(tables: Sequence[pd.DataFrame], by: Sequence[str], window: Window) -> pd.DataFrame:
+    """Every unit that the tables name, in every period of the window."""
+    units = pd.concat(
+        [table[list(by)].dropna() for table in tables if set(by) <= set(table.columns)]
+    )
+    units = units.iloc[np.unique(unit_keys(units, by), return_index=True)[1]]
+    periods = window.periods
+    if len(units) > limits.UNITS or len(units) * periods.size > limits.CELLS:
+        raise CovriskError(
+            f"{len(units):,} units in {periods.size:,} periods are past the limit of "
+            f"{limits.UNITS:,} units or {limits.CELLS:,} cells. Check by= and the first and last "
+            f"dates."
+        )
+    cells = units.iloc[np.repeat(np.arange(len(units)), periods.size)].reset_index(drop=True)
+    return cells.assign(**window.calendar.columns(np.tile(periods, len(units))))
+
+
+def locate(
+    table: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str], calendar: Calendar
+) -> Array:
+    """Each row's position among the cells, or −1."""
+    have, want = (unit_keys(t, by) * 2**18 + calendar.of_time(t["time"]) for t in (cells, table))
+    return pd.Index(have).get_indexer(want)
+
+
+def join_cells(
+    losses: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str], calendar: Calendar
+) -> tuple[pd.DataFrame, Array]:
+    """The losses with their cells' covariates, and each one's cell."""
+    position = locate(losses, cells, by, calendar)
+    if (position < 0).any():
+        strays = losses[position < 0]
+        raise CovriskError(
+            f"There are losses but no exposure for "
+            f"{listing(dict.fromkeys(cell_names(strays, by)))} (row {listing(strays.index)}). Add "
+            f"the exposure, or correct the losses."
+        )
+    joined = cells.drop(columns=[*by, "period", "time"]).take(position).set_axis(losses.index)
+    for name in joined.columns.intersection(losses.columns):
+        check_agreement(losses[name], joined[name])
+    return losses.assign(**dict(joined.items())), position
+
+
+def duplicate_note(losses: pd.DataFrame) -> list[str]:
+    """A note on rows that repeat an earlier one in every column."""
+    repeated = losses.index[losses.duplicated()]
+    if not len(repeated):
+        return []
+    return [
+        f"{len(repeated):,} rows repeat an earlier row exactly, and were kept: row "
+        f"{listing(repeated)}."
+    ]

@@ -1,0 +1,186 @@
+"""The KRI table joined to the cells: one row for each, with gaps and doubles refused or filled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.labels import unit_keys, unit_names
+from covrisk.data.periods import Calendar, period_column
+from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.regression.result import numeric_column
+
+_FILL_ADVICE = 'or choose a rule with fill="previous", "interpolate" or "mean"'
+
+
+def cell_names(cells: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """Each cell, as text."""
+    return [
+        f"{unit} in {period}"
+        for unit, period in zip(unit_names(cells, by), cells["period"], strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Join:
+    """How a covariate table is to be joined. Notes on what was done collect in `notes`."""
+
+    calendar: Calendar
+    by: list[str]
+    date: str
+    date_order: str | None
+    exposure: str | None
+    fill: str | None
+    doubled: str | None
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        if self.fill is not None:
+            check_choice("fill rule", self.fill, ("previous", "interpolate", "mean"))
+        if self.doubled is not None:
+            check_choice("rule for doubled cells", self.doubled, ("first", "last", "mean"))
+
+    def onto(self, cells: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+        """The observed cells with the table's columns."""
+        shared = [name for name in self.by if name in table]
+        used, spans = period_column(table, self.date, self.date_order)
+        unplaced = table[shared].isna().any(axis=1).to_numpy() | (
+            False if spans is None else spans.missing
+        )
+        if unplaced.any():
+            raise CovriskError(
+                f"Row {listing(table.index[unplaced])} of the covariates has no unit or period. "
+                f"Fill it in."
+            )
+        have, want = unit_keys(table, shared) * 2**18, unit_keys(cells, shared) * 2**18
+        if spans is not None:
+            coarse = max(int(spans.months.max()), self.calendar.months)
+            if coarse > self.calendar.months:
+                self.notes.append(
+                    f"Each row of the covariates spans {coarse} months, and serves every "
+                    f"{self.calendar.period} in them."
+                )
+            ratio = coarse // self.calendar.months
+            have = have + self.calendar.number(spans.first) // ratio
+            want = want + self.calendar.of_time(cells["time"]) // ratio
+        values = table.drop(
+            columns=[*shared, *used, *(n for n in ("period", "time") if n in table)],
+            errors="ignore",
+        )
+        wanted = np.isin(have, want)
+        values = self._single(values[wanted], have[wanted], want, cells, dated=spans is not None)
+        joined = values.reindex(want).set_axis(cells.index)
+        cells = pd.concat([cells.drop(columns=joined.columns, errors="ignore"), joined], axis=1)
+        absent, units = ~np.isin(want, have), unit_keys(cells, self.by)
+        open_now = self._open(cells, units)
+        if self.fill is None and (absent & open_now).any():
+            late = (
+                "" if self.exposure else " A unit that opened late or closed early needs exposure=."
+            )
+            raise CovriskError(
+                f"The covariates have no row for "
+                f"{listing(cell_names(cells[absent & open_now], self.by))}. Add the rows, narrow "
+                f"the window with start= and end=, {_FILL_ADVICE}.{late}"
+            )
+        cells = cells[open_now].reset_index(drop=True)
+        if self.fill is not None:
+            cells = cells.assign(
+                **{n: self._filled(cells, n, units[open_now]) for n in joined.columns}
+            )
+        return cells
+
+    def _single(
+        self, values: pd.DataFrame, have: Array, want: Array, cells: pd.DataFrame, dated: bool
+    ) -> pd.DataFrame:
+        """One row for each key."""
+        repeated = pd.Index(have).duplicated(keep=False)
+        if not repeated.any():
+            return values.set_axis(have)
+        names = listing(cell_names(cells[np.isin(want, have[repeated])], self.by))
+        if self.doubled is None:
+            undated = (
+                ""
+                if dated
+                else f" They have no column {self.date!r}, period, year, quarter or month."
+            )
+            raise CovriskError(
+                f"The covariates have more than one row for {names} (row "
+                f"{listing(values.index[repeated])})."
+                f"{undated} Remove the extra rows, check by= and period=, or choose a rule with "
+                f'doubled="mean", "first" or "last".'
+            )
+        self.notes.append(
+            f"Covariates given more than once were combined by {self.doubled!r} for {names}."
+        )
+        numeric = {
+            name: pd.api.types.is_numeric_dtype(dtype) for name, dtype in values.dtypes.items()
+        }
+        rules = {
+            n: self.doubled if is_number or self.doubled != "mean" else "last"
+            for n, is_number in numeric.items()
+        }
+        return values.groupby(have).agg(rules)
+
+    def _open(self, cells: pd.DataFrame, units: Array) -> Array:
+        """The cells from each unit's first exposure to its last, but for those with none."""
+        if self.exposure is None:
+            return np.ones(len(cells), dtype=bool)
+        sizes = numeric_column(cells.set_axis(cell_names(cells, self.by)), self.exposure)
+        if (sizes < 0).any():
+            raise CovriskError(
+                f"The exposure is negative for {listing(cell_names(cells[sizes < 0], self.by))}. "
+                f"Correct it."
+            )
+        known = pd.Series(np.where(np.isnan(sizes), np.nan, 1.0)).groupby(units)
+        return (known.ffill().notna() & known.bfill().notna()).to_numpy() & (sizes != 0)
+
+    def _filled(self, cells: pd.DataFrame, name: str, units: Array) -> pd.Series:
+        column, groups = cells[name], cells[name].groupby(units)
+        if not column.isna().any():
+            return column
+        if self.fill == "previous" or not pd.api.types.is_numeric_dtype(column):
+            filled = groups.ffill()
+        elif self.fill == "mean":
+            filled = column.fillna(groups.transform("mean"))
+        else:
+            filled = groups.transform(lambda values: values.interpolate(limit_area="inside"))
+        if (done := column.isna() & filled.notna()).any():
+            self.notes.append(
+                f"Filled {name!r} by {self.fill!r} for {listing(cell_names(cells[done], self.by))}."
+            )
+        return filled
+
+
+def check_complete(cells: pd.DataFrame, by: Sequence[str], name: str) -> None:
+    """Refuse a covariate that is missing, or is text among numbers, in some cell."""
+    column = cells[name]
+    if column.isna().any():
+        raise CovriskError(
+            f"The covariate {name!r} has no value for "
+            f"{listing(cell_names(cells[column.isna()], by))}. Fill it in, narrow the window with "
+            f"start= and end=, {_FILL_ADVICE}."
+        )
+    if column.dtype == object and any(isinstance(value, float) for value in column):
+        numeric_column(cells.set_axis(cell_names(cells, by)), name)
+
+
+def check_agreement(own: pd.Series, joined: pd.Series) -> None:
+    """Refuse a column that the losses and the covariates both have, with different values."""
+    mine, theirs = (
+        pd.to_numeric(c.astype(object), errors="coerce").to_numpy(dtype=float)
+        for c in (own, joined)
+    )
+    same = np.isclose(mine, theirs, rtol=1e-6, atol=1e-12)
+    if np.isnan(mine).any():
+        same |= own.isna().to_numpy() | (
+            own.to_numpy(dtype=object) == joined.to_numpy(dtype=object)
+        )
+    if not same.all():
+        at = int(same.argmin())
+        raise CovriskError(
+            f"Column {own.name!r} is in both tables, and they disagree: row {own.index[at]} of the "
+            f"losses has {own.iloc[at]} and the covariates have {joined.iloc[at]}. Correct or "
+            f"rename one."
+        )

@@ -1,0 +1,46 @@
+"""Factors that restate each period's amounts in the prices of one period."""
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.periods import Calendar, period_column
+from covrisk.errors import CovriskError, listing
+from covrisk.regression.result import numeric_column
+
+PRICE_FACTOR = "price_factor"
+
+
+def price_factors(
+    index: pd.DataFrame,
+    calendar: Calendar,
+    periods: Array,
+    base: int,
+    date: str,
+    date_order: str | None,
+) -> Array:
+    """The index in the period `base` over the index in each of `periods`.
+
+    A finer index is averaged within each period; a coarser one serves each period in it.
+    """
+    used, spans = period_column(index, date, date_order)
+    others = [name for name in index.columns if name not in used]
+    if spans is None or len(others) != 1:
+        raise CovriskError(
+            "The inflation table needs two columns: the period, and the price index."
+        )
+    levels = numeric_column(index, others[0])
+    bad = spans.missing | ~(levels > 0) | pd.Index(spans.first).duplicated()
+    if bad.any():
+        raise CovriskError(
+            f"Row {listing(index.index[bad])} of the inflation table needs a period of its own and "
+            f"a positive price index (a level such as 104.2, not a rate)."
+        )
+    ratio = max(int(spans.months.max()) // calendar.months, 1)
+    by_period = pd.Series(levels).groupby(calendar.number(spans.first) // ratio).mean()
+    wanted = np.append(periods, base)
+    found = by_period.reindex(wanted // ratio).to_numpy()
+    if np.isnan(found).any():
+        lacking = map(calendar.label, np.unique(wanted[np.isnan(found)]))
+        raise CovriskError(f"The inflation table has no index for {listing(lacking)}. Add it.")
+    return found[-1] / found[:-1]

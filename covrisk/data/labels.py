@@ -1,0 +1,126 @@
+"""Headers and labels matched across tables, whatever their letter case and stray spaces."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.columns import fold
+from covrisk.errors import CovriskError, unknown
+from covrisk.formula.context import label_text
+
+
+def find_column(table: pd.DataFrame, name: str) -> Any:
+    """The table's spelling of a column's name, or None."""
+    matches = [c for c in table.columns if c == name] or [
+        c for c in table.columns if fold(c) == fold(name)
+    ]
+    if len(matches) > 1:
+        raise CovriskError(f"The table has more than one column named {name!r}. Rename one.")
+    return matches[0] if matches else None
+
+
+def respell(
+    table: pd.DataFrame, names: Iterable[Any], required_in: str | None = None
+) -> pd.DataFrame:
+    """The table with its columns spelt as in `names`. With `required_in`, all must be there."""
+    found = {name: find_column(table, name) for name in names}
+    for name, spelling in found.items():
+        if spelling is None and required_in:
+            raise unknown(f"column of {required_in}:", name, table.columns)
+    changes = {
+        old: new for new, old in found.items() if old not in (None, new) and old not in found
+    }
+    return table.rename(columns=changes) if changes else table
+
+
+def _natural(label: Any) -> list[Any]:
+    return [
+        (0, int(p), "") if p.isdecimal() else (1, 0, p)
+        for p in re.split(r"(\d{1,18})", fold(label))
+    ]
+
+
+def _preferred(spellings: Counter[Any]) -> Any:
+    """The commonest spelling, taking mixed case ahead of all capitals or none."""
+
+    def merit(value: Any) -> tuple[Any, ...]:
+        text = label_text(value)
+        return (
+            not isinstance(value, str),
+            text not in (text.upper(), text.lower()),
+            spellings[value],
+            text,
+        )
+
+    best = max(spellings, key=merit)
+    if isinstance(best, float) and best.is_integer():
+        return int(best)
+    return " ".join(best.split()) if isinstance(best, str) else best
+
+
+def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]]:
+    """The columns on one set of labels, and a note for each set of spellings that was merged."""
+    spellings: dict[str, Counter[Any]] = defaultdict(Counter)
+    coded = [pd.factorize(column) for column in columns]
+    for codes, distinct in coded:
+        for value, count in zip(distinct.tolist(), np.bincount(codes[codes >= 0]), strict=True):
+            if fold(value):
+                spellings[fold(value)][value] += count
+    chosen = {key: _preferred(found) for key, found in spellings.items()}
+    order = sorted(chosen, key=_natural)
+    if isinstance(columns[0].dtype, pd.CategoricalDtype):
+        given = {fold(value): i for i, value in enumerate(columns[0].cat.categories)}
+        order.sort(key=lambda key: given.get(key, len(given)))
+    position, categories = {key: i for i, key in enumerate(order)}, [chosen[key] for key in order]
+    unified = []
+    for codes, distinct in coded:
+        mapping = np.array([*(position.get(fold(value), -1) for value in distinct.tolist()), -1])
+        unified.append(pd.Categorical.from_codes(mapping[codes], categories))
+    notes = [
+        f"Labels merged in {columns[0].name!r}: {', '.join(map(repr, texts))} are all "
+        f"{chosen[key]!r}."
+        for key in order
+        if len(texts := sorted({label_text(value) for value in spellings[key]})) > 1
+    ]
+    return unified, notes
+
+
+def conform(column: pd.Series, categories: pd.Index) -> pd.Categorical:
+    """A column on known labels; any other is refused."""
+    position = {fold(value): i for i, value in enumerate(categories)}
+    codes, distinct = pd.factorize(column)
+    for value in distinct.tolist():
+        if fold(value) not in position:
+            raise unknown(f"level of {column.name}", value, categories)
+    mapping = np.array([*(position[fold(value)] for value in distinct.tolist()), -1])
+    return pd.Categorical.from_codes(mapping[codes], categories)
+
+
+def unit_keys(table: pd.DataFrame, by: Sequence[str]) -> Array:
+    """One number for each combination of the unified `by` columns, in their order."""
+    keys = np.zeros(len(table), dtype=np.int64)
+    for name in by:
+        keys = keys * len(table[name].cat.categories) + table[name].cat.codes.to_numpy()
+    return keys
+
+
+def unit_names(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """Each row's unit, as text."""
+    columns = [table[name].tolist() for name in by]
+    return [" / ".join(map(label_text, labels)) for labels in zip(*columns, strict=True)] or [
+        "all losses"
+    ] * len(table)
+
+
+def plain(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with ordinary columns in place of categorical ones, and a fresh index."""
+    categorical = [
+        name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)
+    ]
+    changes = {name: table[name].astype(object).infer_objects() for name in categorical}
+    return table.assign(**changes).reset_index(drop=True)

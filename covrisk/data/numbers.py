@@ -1,0 +1,152 @@
+"""Numbers as people write them. The decimal mark is worked out from a whole column."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError
+
+#: What stands for no value in a column of numbers or dates. In a column of labels it is a label.
+MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "-", "–", "—"])
+_CODES = (
+    "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|"
+    "DKK|PLN|CZK|HUF|ZAR|BRL|MXN|HKD|SGD|KRW|TRY|RUB|ILS|AED"
+)
+_CURRENCY = re.compile(rf"(?:US|CA?|AU?|NZ|HK|S|R)?\$|[€£¥₹₩₽₺₪￥]|{_CODES}|kr\.?|zł|Kč|S?Fr\.?")
+_SAME_CURRENCY = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹"}
+_ONLY_PLAIN = re.compile(r"[-+0-9.eE\n]*")
+_CODE_LIKE = re.compile(r"^(?:0[0-9]|[0-9]{17,}$)", re.MULTILINE)
+_SIGNED = re.compile(
+    r"(?P<before>[-+]?) *(?P<body>[0-9.,][0-9.,' ]*?)(?P<power>[eE][-+]?[0-9]{1,3})? "
+    r"*(?P<after>-?) *(?P<percent>%?)"
+)
+_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'", "´": "'", "ʼ": "'"})
+
+
+def _reading(mark: str, other: str) -> re.Pattern[str]:
+    thousands = rf"[1-9][0-9]{{0,2}}([{other}' ])(?:[0-9]{{3}}\1)*[0-9]{{3}}"
+    lakhs = rf"[1-9][0-9]?(?:[{other}][0-9]{{2}})+,[0-9]{{3}}"
+    return re.compile(rf"(?:{thousands}|{lakhs}|[0-9]+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+")
+
+
+_READINGS = {".": _reading(".", ","), ",": _reading(",", ".")}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Texts read under each decimal mark; NaN where that reading gives no number."""
+
+    texts: Sequence[str]
+    readings: dict[str, Array]
+    blank: Array
+    currencies: frozenset[str] = frozenset()
+
+    @property
+    def readable(self) -> Array:
+        """Which texts are numbers under some reading."""
+        return ~np.isnan(self.readings["."]) | ~np.isnan(self.readings[","])
+
+    def _deciding(self, mark: str) -> Array:
+        return np.isnan(self.readings["," if mark == "." else "."]) & self.readable
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that some text needs."""
+        return {mark for mark in self.readings if self._deciding(mark).any()}
+
+    def values(
+        self, name: str, rows: Sequence[int] | Array, decimal: str | None, elsewhere: set[str]
+    ) -> Array:
+        """The numbers. `elsewhere` holds the marks that the file's other columns need."""
+
+        def example(mask: Array) -> str:
+            return f"{self.texts[int(mask.argmax())]!r} in row {rows[int(mask.argmax())]}"
+
+        if len(self.currencies) > 1:
+            raise CovriskError(
+                f"Column {name!r} mixes the currencies {', '.join(sorted(self.currencies))}. "
+                "Convert the amounts to one."
+            )
+        if decimal and (wrong := self.marks - {decimal}):
+            raise CovriskError(
+                f"Column {name!r} has {example(self._deciding(wrong.pop()))}, which is no number "
+                f'with decimal="{decimal}". Correct one of them.'
+            )
+        if len(self.marks) > 1:
+            raise CovriskError(
+                f"Column {name!r} mixes decimal marks: {example(self._deciding('.'))} and "
+                f"{example(self._deciding(','))}. Write its numbers one way."
+            )
+        marks = {decimal} if decimal else self.marks or elsewhere
+        differing = self.readable & (self.readings["."] != self.readings[","])
+        if len(marks) != 1 and differing.any():
+            raise CovriskError(
+                f"Column {name!r} is ambiguous: {example(differing)} could hold a decimal mark or "
+                f"a "
+                'thousands separator. Settle it with decimal="." or decimal="," (--decimal).'
+            )
+        return self.readings[min(marks, default=".")]
+
+
+def _read_one(text: str) -> tuple[float, float, str]:
+    """The number with a decimal point, the number with a decimal comma, and the currency."""
+    text = " ".join(text.translate(_TIDY).split())
+    found = _CURRENCY.search(text)
+    bare = _CURRENCY.sub("", text, count=1).strip().removesuffix(",-").removesuffix(".-")
+    bracketed = bare.startswith("(") and bare.endswith(")")
+    match = _SIGNED.fullmatch(bare[1:-1].strip() if bracketed else bare) if len(bare) < 60 else None
+    signs = bracketed + bool(match["before"]) + bool(match["after"]) if match else 2
+    if not match or signs > 1 or (not found and _CODE_LIKE.match(match["body"])):
+        return np.nan, np.nan, ""
+    factor = -1 if signs and match["before"] != "+" else 1
+    values = []
+    for mark, pattern in _READINGS.items():
+        digits = re.sub(rf"[^0-9{mark}]", "", match["body"]).replace(",", ".")
+        # A mantissa is never grouped in thousands.
+        fits = pattern.fullmatch(match["body"]) and not (
+            match["power"] and len(digits) < len(match["body"])
+        )
+        value = float(digits + (match["power"] or "")) if fits else np.nan
+        values.append(
+            factor * value / (100 if match["percent"] else 1) if np.isfinite(value) else np.nan
+        )
+    currency = found.group() if found else ""
+    return values[0], values[1], _SAME_CURRENCY.get(currency, currency)
+
+
+def _read_plain(texts: Sequence[str]) -> Numbers | None:
+    """The fast way, for a column of plain numbers of which one needs the decimal point."""
+    joined = "\n".join(texts)
+    if not _ONLY_PLAIN.fullmatch(joined) or _CODE_LIKE.search(joined):
+        return None
+    try:
+        values = np.array([float(text) if text else np.nan for text in texts])
+    except ValueError:
+        return None
+    if np.isinf(values).any():
+        return None
+    if "." not in joined:
+        return Numbers(texts, {".": values, ",": values}, np.isnan(values))
+    deciding = next(
+        (i for i, t in enumerate(texts) if "." in t and np.isnan(_read_one(t)[1])), None
+    )
+    if deciding is None:
+        return None
+    other = values.copy()
+    other[deciding] = np.nan
+    return Numbers(texts, {".": values, ",": other}, np.isnan(values))
+
+
+def read_numbers(texts: Sequence[str]) -> Numbers:
+    """Read stripped texts as numbers, under both decimal marks."""
+    if plain := _read_plain(texts):
+        return plain
+    read = [_read_one(text) for text in texts]
+    readings = {
+        mark: np.array([one[i] for one in read], dtype=float) for i, mark in enumerate(".,")
+    }
+    blank = np.array([_CURRENCY.sub("", t).strip().lower() in MISSING for t in texts], dtype=bool)
+    return Numbers(texts, readings, blank, frozenset(one[2] for one in read if one[2]))

@@ -1,0 +1,168 @@
+"""Years, quarters and months as consecutive whole numbers, and dates mapped onto them."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.columns import Cells, fold
+from covrisk.data.dates import Span, read_dates, span_of_number
+from covrisk.errors import CovriskError, check_choice
+
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+PERIOD_COLUMNS = ("period", "month", "quarter", "year")
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Each row's first day (NaT if it has none) and its length in months, which is 0 for a day."""
+
+    first: Array
+    months: Array
+
+    @property
+    def missing(self) -> Array:
+        """The rows with no date."""
+        return np.isnat(self.first)
+
+    @property
+    def after(self) -> Array:
+        """The day after each span."""
+        later = (self.first.astype("datetime64[M]") + self.months).astype("datetime64[D]")
+        return np.where(self.months == 0, self.first + 1, later)
+
+
+def _span_of(value: Any) -> Span | None:
+    if isinstance(value, pd.Period):
+        months = {"Y": 12, "A": 12, "Q": 3, "M": 1}.get(value.freqstr[0], 0)
+        return value.start_time.date(), months
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    if isinstance(value, dt.date):
+        return dt.date(value.year, value.month, value.day), 0
+    try:
+        return None if isinstance(value, bool) else span_of_number(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
+    """A column of dates, years, serials or labels. Anything else is refused by its row."""
+    if column.dtype.kind == "M":
+        local = column.dt.tz_localize(None) if column.dt.tz is not None else column
+        return Spans(local.to_numpy().astype("datetime64[D]"), np.zeros(len(column), dtype=int))
+    cells = Cells.of(column, column.index)
+    read = read_dates(cells.distinct[cells.is_text].tolist())
+    texts = iter(read.spans(str(column.name), cells.rows[cells.is_text], date_order, set()))
+    spans = [
+        (next(texts) if text else None) or _span_of(v)
+        for v, text in zip(cells.distinct, cells.is_text, strict=True)
+    ]
+    unread = np.array([span is None for span in spans], dtype=bool)
+    unread[cells.is_text] &= ~read.blank
+    if unread.any():
+        raise CovriskError(
+            f"Column {column.name!r} must hold dates, years or labels such as 2011Q1, but row "
+            f"{cells.rows[unread][0]} holds {cells.distinct[unread][0]!r}. Correct it."
+        )
+    first = np.array([span and span[0] for span in spans], dtype="datetime64[D]")
+    months = np.array([span[1] if span else 0 for span in spans], dtype=int)
+    if column.dtype.kind == "f" and (months == 12).any() and (column % 1 > 0).any():
+        months = np.zeros_like(months)  # among decimal years, 2011.0 is the first of January
+    return Spans(first[cells.codes], months[cells.codes])
+
+
+def one_span(name: str, value: Any, date_order: str | None = None) -> Spans:
+    """One date or label that was given as the argument `name`."""
+    try:
+        span = read_spans(pd.Series([value], name=name), date_order)
+    except CovriskError:
+        span = None
+    if span is None or span.missing[0]:
+        raise CovriskError(
+            f'{name} must be a year, or such as "2011Q1" or "2011-03-31"; got {value!r}.'
+        )
+    return span
+
+
+def period_column(
+    table: pd.DataFrame, date: str, date_order: str | None
+) -> tuple[list[str], Spans | None]:
+    """The columns that give a table's period, and their spans."""
+    names = {fold(name): name for name in table.columns}
+    for key in (fold(date), *PERIOD_COLUMNS):
+        if key not in names:
+            continue
+        column, used = table[names[key]], [names[key]]
+        part = (
+            column.astype(str).str.extract(r"^[Qq]?(\d\d?)(?:\.0)?$")[0] if key in _MONTHS else None
+        )
+        if part is not None and key != "year" and "year" in names and part.notna().all():
+            years = table[names["year"]].map(fold)
+            column = (years + ("Q" if key == "quarter" else "-") + part).rename(column.name)
+            used.append(names["year"])
+        return used, read_spans(column, date_order)
+    return [], None
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods of one length, numbered from the start of year 0."""
+
+    period: str
+
+    def __post_init__(self) -> None:
+        check_choice("period", self.period, _MONTHS)
+
+    @property
+    def months(self) -> int:
+        """The months in a period."""
+        return _MONTHS[self.period]
+
+    @property
+    def per_year(self) -> int:
+        """The periods in a year."""
+        return 12 // self.months
+
+    def number(self, days: Array) -> Array:
+        """The period that holds each day."""
+        return (days.astype("datetime64[M]").astype(np.int64) + 1970 * 12) // self.months
+
+    def first_day(self, numbers: Any) -> Array:
+        """The first day of each period."""
+        months = np.asarray(numbers) * self.months - 1970 * 12
+        return months.astype("datetime64[M]").astype("datetime64[D]")
+
+    def label(self, number: int) -> int | str:
+        """2011, "2011Q1" or "2011-01"."""
+        year, part = divmod(int(number), self.per_year)
+        labels: dict[str, int | str] = {
+            "quarter": f"{year}Q{part + 1}",
+            "month": f"{year}-{part + 1:02}",
+        }
+        return labels.get(self.period, year)
+
+    def of_time(self, time: Any) -> Array:
+        """The period that holds each decimal year."""
+        return np.floor(np.asarray(time, dtype=float) * self.per_year + 1e-9).astype(int)
+
+    def columns(self, numbers: Array) -> dict[str, Any]:
+        """The columns that formulas can use: period, time, year, and quarter or month."""
+        distinct, position = np.unique(numbers, return_inverse=True)
+        labels = pd.Series([self.label(number) for number in distinct]).array.take(position)
+        year, part = np.divmod(numbers, self.per_year)
+        season = {} if self.period == "year" else {self.period: part + 1}
+        return {"period": labels, "time": (numbers + 0.5) / self.per_year, "year": year, **season}
+
+    def within(self, spans: Spans, name: str) -> Array:
+        """The period of each span, refused if a span is longer than a period."""
+        if np.any(spans.months > self.months):
+            length = {12: "year", 3: "quarter"}[int(spans.months.max())]
+            raise CovriskError(
+                f'{name} gives only the {length}, which is too coarse for period="{self.period}". '
+                f'Give finer dates, or use period="{length}".'
+            )
+        return self.number(spans.first)

@@ -1,0 +1,94 @@
+"""The observation window, and dates that look wrong for it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covrisk.arrays import Array
+from covrisk.data.periods import Calendar, Spans, one_span
+from covrisk.errors import CovriskError
+
+#: Dates cut off from the rest by this many days are placeholders, if they are few.
+_GAP = 3653
+#: A quiet end is suspect if this many losses would be expected in it.
+_EXPECTED = 7.0
+
+
+def placeholders(spans: Spans) -> Array:
+    """The rows, such as 1900-01-01, that lie far from all the others."""
+    days, known = spans.first.astype(np.int64), ~spans.missing
+    distinct = np.unique(days[known])
+    if distinct.size < 3:
+        return np.zeros(days.size, dtype=bool)
+    wide = np.flatnonzero(np.diff(distinct) > max(_GAP, 8 * np.median(np.diff(distinct))))
+    cluster = np.searchsorted(distinct[wide], days)
+    sizes = np.bincount(cluster[known], minlength=wide.size + 1)
+    variety = np.bincount(np.searchsorted(distinct[wide], distinct))
+    real = np.flatnonzero((variety > 3) | (sizes > max(0.2 * known.sum(), 1)))
+    return known & ((cluster < real.min()) | (cluster > real.max())) if real.size else known & False
+
+
+@dataclass(frozen=True)
+class Window:
+    """From the day `first` up to, but not including, the day `after`."""
+
+    calendar: Calendar
+    first: Any
+    after: Any
+
+    @classmethod
+    def around(
+        cls, calendar: Calendar, days: Array, start: Any, end: Any, date_order: str | None
+    ) -> "Window":
+        """From `start` to `end`, which default to the first and last period among `days`."""
+        if not days.size:
+            raise CovriskError("No loss has a date and a unit. Check the date and by columns.")
+        first, last = calendar.number(np.array([days.min(), days.max()]))
+        window = cls(
+            calendar,
+            calendar.first_day(first)
+            if start is None
+            else one_span("start", start, date_order).first[0],
+            calendar.first_day(last + 1)
+            if end is None
+            else one_span("end", end, date_order).after[0],
+        )
+        if window.first >= window.after:
+            raise CovriskError(
+                f"The window is empty: it runs from {window.first} to {window.after - 1}."
+            )
+        return window
+
+    @property
+    def periods(self) -> Array:
+        """The periods that it touches."""
+        first, last = self.calendar.number(np.array([self.first, self.after - 1]))
+        return np.arange(first, last + 1)
+
+    def observed(self, periods: Array) -> Array:
+        """The share of each period that lies inside."""
+        first, after = self.calendar.first_day(periods), self.calendar.first_day(periods + 1)
+        return (np.minimum(after, self.after) - np.maximum(first, self.first)) / (after - first)
+
+    def quiet_ends(self, days: Array, start: Any, end: Any) -> list[str]:
+        """Warnings for data that seem to start or stop part-way through a period."""
+        distinct, notes = np.unique(days), []
+        # Dates that stand for whole months or quarters say nothing finer than their spacing.
+        spacing = np.diff(distinct).min().astype(int) if distinct.size > 1 else 366
+        length = self.calendar.months * 30.4
+        ends = [
+            ("end", "stop", end, days.max(), self.after - 1),
+            ("start", "start", start, days.min(), self.first),
+        ]
+        for option, verb, given, nearest, edge in ends:
+            gap = abs((edge - nearest).astype(int)) - (spacing - 1)
+            recent = np.abs((days - nearest).astype(int)) < max(length, 365)
+            reach = min(max(length, 365), np.ptp(days).astype(int) + 1)
+            if given is None and gap > 0.1 * length and gap * recent.sum() / reach > _EXPECTED:
+                notes.append(
+                    f"The losses seem to {verb} on {nearest}, part-way through a "
+                    f"{self.calendar.period}, "
+                    f'which lowers its rate. If so, give {option}="{nearest}" to prorate it.'
+                )
+        return notes

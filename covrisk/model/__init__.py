@@ -1,0 +1,1 @@
+"""`LossModel`: data, regressions and capital joined; saving and loading."""
