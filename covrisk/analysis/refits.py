@@ -1,0 +1,129 @@
+"""Resampled responses, and batches of refits to them. All refits share the main fit's design."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from covrisk.arrays import Array, chunks, quiet
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.counts import Counts
+from covrisk.errors import CovriskError, warn
+from covrisk.parallel import stream
+from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.problem import Problem
+from covrisk.regression.severity import SeverityFit
+from covrisk.regression.solver import Solution, solve
+
+#: A refit takes one last step once it is within a hundredth of a standard error.
+_TOLERANCE = 1e-4
+_MOST_FAILED = 0.1
+COUNTS, SIZES = 0, 1
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Draws responses for numbered replicates and refits them, starting from the main fit."""
+
+    problem: Problem
+    start: Array
+    strengths: Array
+    reselect: bool
+    seed: int
+    half: int
+    draw: Callable[[list[np.random.Generator]], Array]
+
+    def __call__(self, numbers: slice) -> tuple[Array, Solution]:
+        """The responses and solutions of some replicates."""
+        y = self.draw([stream(self.seed, self.half, n) for n in range(numbers.start, numbers.stop)])
+        return y, solve(self.problem, y, self.start, self.strengths, self.reselect, _TOLERANCE)
+
+
+def batches(replicates: int, *problems: Problem) -> list[slice]:
+    """Replicates in groups small enough to stay in cache. They depend on the problem alone."""
+    largest = max(max(p.likelihood.counts.sum(), p.rows.blocks[-1].stop ** 2 / 8) for p in problems)
+    return list(chunks(replicates, min(2**16 / largest, 100)))
+
+
+def _draw_counts(counts: Counts, generators: list[np.random.Generator]) -> Array:
+    return np.array([counts.rvs(random_state=rng) for rng in generators], dtype=float)
+
+
+def count_refitter(fit: FrequencyFit, seed: int, reselect: bool) -> Refitter:
+    """Counts redrawn from the fitted model."""
+    start = fit._solution.coef.copy()
+    if fit.model.family == "negbin":
+        # Near the Poisson limit the likelihood is too flat in the size to start from.
+        start[-1] = min(start[-1], np.log(30 * (fit._regression.y.mean() + 1)))
+    draw = partial(_draw_counts, fit._fitted())
+    return Refitter(
+        fit._regression.problem, start, fit._solution.strengths, reselect, seed, COUNTS, draw
+    )
+
+
+def exponential_residuals(fit: SeverityFit) -> Array:
+    """−log S(y) under each loss's own fitted distribution, in the regression's order."""
+    return -fit._fitted().logsf(fit._regression.y)
+
+
+@dataclass(frozen=True)
+class _Pools:
+    """Residuals sorted by stratum, with where each observation's stratum starts and its size."""
+
+    residuals: Array
+    starts: Array
+    sizes: Array
+
+    def resample(self, rng: np.random.Generator) -> Array:
+        return self.residuals[self.starts + (rng.random(self.starts.size) * self.sizes).astype(int)]
+
+
+def _pools(residuals: Array, strata: Array) -> _Pools:
+    order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+    starts = np.cumsum(sizes) - sizes
+    spread = np.maximum.reduceat(residuals[order], starts) - np.minimum.reduceat(
+        residuals[order], starts
+    )
+    frozen = sizes[spread < 1e-9].sum() / residuals.size
+    if frozen > 0.9:
+        raise CovriskError(
+            "The residuals do not vary within their strata (the losses are tied, or each stratum "
+            "holds one), so every refit would be the same and intervals would have zero width. "
+            'Use wider strata, or scheme="parametric".'
+        )
+    if frozen > 0.1:
+        warn(
+            f"{frozen:.0%} of the losses are alone or tied in their stratum, so intervals are too "
+            f"narrow."
+        )
+    return _Pools(residuals[order], starts[strata], sizes[strata])
+
+
+def _draw_sizes(fitted: Distribution, pools: Any, generators: list[np.random.Generator]) -> Array:
+    size = fitted.batch_shape
+    residuals = [
+        pools.resample(rng) if pools else rng.standard_exponential(size) for rng in generators
+    ]
+    with quiet():
+        return fitted._from_logsf(-np.array(residuals))
+
+
+def size_refitter(fit: SeverityFit, seed: int, reselect: bool, strata: Array | None) -> Refitter:
+    """Losses from residuals resampled within `strata`, or if None from the fitted model."""
+    pools = None if strata is None else _pools(exponential_residuals(fit), strata)
+    solution, draw = fit._solution, partial(_draw_sizes, fit._fitted(), pools)
+    return Refitter(
+        fit._regression.problem, solution.coef, solution.strengths, reselect, seed, SIZES, draw
+    )
+
+
+def failure_notes(failed: int, replicates: int) -> list[str]:
+    """A warning on failed refits. Many of them is an error."""
+    if failed > _MOST_FAILED * replicates:
+        raise CovriskError(
+            f"{failed:,} of {replicates:,} refits failed, so the rest would mislead. The model is "
+            "too rich for these data: simplify it, shrink with re(), or lower the threshold."
+        )
+    return [f"{failed:,} of {replicates:,} refits failed and were left out."] * bool(failed)

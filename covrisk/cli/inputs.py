@@ -1,0 +1,70 @@
+"""A configuration's files and model, as the library's objects."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from covrisk.cli import config as toml
+from covrisk.data.loss_data import LossData
+from covrisk.data.tables import read_table, source_of
+from covrisk.model.loss_model import LossModel
+from covrisk.regression.binding import variables_of
+from covrisk.regression.frequency import Frequency
+from covrisk.regression.severity import Severity
+from covrisk.regression.threshold import Quantile
+
+_SHARED = ("decimal", "date_order", "encoding")
+
+
+@dataclass(frozen=True)
+class Files:
+    """Reads the tables that a configuration names, relative to `folder`, and remembers them."""
+
+    data: toml.Data
+    folder: Path
+    paths: list[Path] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
+
+    def read(self, file: toml.File, convert: list[str] | None = None) -> pd.DataFrame:
+        """One table. The columns of units stay text, so that codes such as 1.10 survive."""
+        options = {name: getattr(self.data, name) for name in _SHARED} | file.given("path")
+        table = read_table(self.folder / file.path, convert=convert, text=self.data.by, **options)
+        self.paths.append(self.folder / file.path)
+        self.hashes[file.path] = source_of(table)["sha256"]
+        return table
+
+    def loss_data(self, per_loss: list[str]) -> LossData:
+        """The data. Of the loss files, only the columns in use are read as numbers or dates."""
+        data = self.data
+        arguments: dict[str, Any] = data.given("decimal", "encoding")
+        used = [data.amount, data.date, *per_loss, str(data.external_threshold)]
+        for name in ("covariates", "inflation"):
+            if name in arguments:
+                arguments[name] = self.read(arguments[name])
+        used += list(arguments["covariates"].columns) if "covariates" in arguments else []
+        for name in ("losses", "external"):
+            if name in arguments:
+                arguments[name] = self.read(arguments[name], used)
+        return LossData(**arguments)
+
+
+def severity_of(section: toml.Severity) -> Severity:
+    """The severity that a section describes."""
+    arguments = section.given("body")
+    if isinstance(section.threshold, toml.Quantile):
+        arguments["threshold"] = Quantile(section.threshold.quantile, section.threshold.by)
+    return Severity(**arguments)
+
+
+def model_of(config: toml.Config) -> LossModel:
+    """The model that a configuration describes."""
+    return LossModel(
+        Frequency(**config.frequency.given()), severity_of(config.severity), config.severity.body
+    )
+
+
+def per_loss_columns(model: LossModel) -> list[str]:
+    """The columns that a model may take from the loss file."""
+    return [*variables_of(model.severity._parsed()), *model.severity._threshold_columns]

@@ -1,0 +1,154 @@
+"""The `covrisk` command. The library is imported inside each command, so that --help is quick."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from covrisk import __version__
+from covrisk.errors import CovriskError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path, Option(help="Folder for the results.", metavar="DIR")]
+Seed = Annotated[int, Option(help="Seed of everything random.")]
+Replicates = Annotated[int, Option(help="Bootstrap refits; 0 for no intervals.")]
+Jobs = Annotated[int, Option(help="Processes to use; -1 for every core.")]
+Scheduler = Annotated[
+    str | None, Option(help="Address of a Dask scheduler to run on.", metavar="ADDRESS")
+]
+Sheet = Annotated[str | None, Option(help="Sheet of the workbook.")]
+Decimal = Annotated[str | None, Option(help="Decimal mark, . or , if the file does not show it.")]
+DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, if the file does not show it.")]
+Encoding = Annotated[str | None, Option(help="Code page, such as cp1250.")]
+
+
+def _workers(jobs: int, scheduler: str | None) -> Any:
+    from covrisk.parallel import Workers
+
+    return Workers(jobs, scheduler, progress=None)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"covrisk {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Operational-risk capital from losses that depend on business line, time and KRIs."""
+
+
+@app.command()
+def demo(
+    out: Out = Path("covrisk-demo"),
+    seed: Seed = 1,
+    replicates: Replicates = 1000,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Analyse a simulated bank from start to finish."""
+    from covrisk.cli import commands
+
+    commands.demo(out, seed, replicates, _workers(jobs, scheduler))
+
+
+@app.command()
+def fit(
+    losses: Annotated[Path, Argument(help="CSV, TSV, Excel or Parquet file, one row a loss.")],
+    out: Out,
+    amount: Annotated[str, Option(help="Column of amounts.")] = "loss",
+    date: Annotated[str, Option(help="Column of dates, years or quarters.")] = "date",
+    by: Annotated[list[str] | None, Option(help="Column of units; may be repeated.")] = None,
+    period: Annotated[str, Option(help="year, quarter or month.")] = "year",
+    threshold: Annotated[
+        float | None, Option(help="Where the tail starts. Default: a recommended one.")
+    ] = None,
+    covariates: Annotated[
+        Path | None, Option(help="File of KRIs, one row a unit and period.")
+    ] = None,
+    kri: Annotated[
+        list[str] | None,
+        Option(help="A KRI to model; may be repeated. Default: every numeric one."),
+    ] = None,
+    exposure: Annotated[str | None, Option(help="Column of exposure in the covariates.")] = None,
+    start: Annotated[str | None, Option(help="First day or period observed.")] = None,
+    end: Annotated[str | None, Option(help="Last day or period observed.")] = None,
+    fill: Annotated[
+        str | None, Option(help="previous, interpolate or mean, for missing KRIs.")
+    ] = None,
+    doubled: Annotated[
+        str | None, Option(help="first, last or mean, for KRIs given twice.")
+    ] = None,
+    level: Annotated[float, Option(help="Level of the VaR.")] = 0.999,
+    sheet: Sheet = None,
+    covariates_sheet: Annotated[str | None, Option(help="Sheet of the covariates.")] = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    encoding: Encoding = None,
+    seed: Seed = 1,
+    replicates: Replicates = 1000,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fit a first model to a file of losses, and write the TOML that repeats it."""
+    from covrisk.cli import commands
+
+    data = {
+        "losses": {"path": str(losses), "sheet": sheet},
+        "covariates": covariates and {"path": str(covariates), "sheet": covariates_sheet},
+        **{"amount": amount, "date": date, "by": by or [], "period": period, "exposure": exposure},
+        **{"start": start, "end": end, "fill": fill, "doubled": doubled},
+        **{"decimal": decimal, "date_order": date_order, "encoding": encoding},
+    }
+    content = {
+        "seed": seed,
+        "data": data,
+        "capital": {"level": level},
+        "bootstrap": {"replicates": replicates},
+    }
+    commands.fit(content, threshold, out, _workers(jobs, scheduler))
+
+
+@app.command()
+def run(
+    model: Annotated[Path, Argument(help="TOML file; its paths are relative to it.")],
+    out: Out,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the analyses that a TOML file describes."""
+    from covrisk.cli import commands
+
+    commands.run(model, out, _workers(jobs, scheduler))
+
+
+def main() -> None:
+    """Run the command line. Any failure is a short message and a non-zero exit."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="covrisk")
+    except Exception as error:
+        if os.environ.get("COVRISK_TRACEBACK"):
+            raise
+        if isinstance(error, CovriskError):
+            message = str(error)
+        elif isinstance(error, OSError):
+            message = f"{error.filename or 'A file'}: {error.strerror or error}."
+        else:
+            message = f"Unexpected {error!r:.300}. Set COVRISK_TRACEBACK=1 to see where."
+        sys.exit("Error: " + "".join(c if c.isprintable() or c == "\n" else " " for c in message))

@@ -1,0 +1,1 @@
+"""Plots and the HTML report. They show tables that other layers computed."""

@@ -1,0 +1,80 @@
+"""The figure that every plot is drawn on: a grid of small panels in one style."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from covrisk.errors import CovriskError
+from covrisk.report.formatting import money
+
+INK, ACCENT, MUTED = "#1f4e79", "#c0504d", "#7f7f7f"
+MOST_PANELS = 120
+
+
+def literal(text: Any, width: int = 36) -> str:
+    """A user's text, wrapped, with nothing left for matplotlib to read as mathematics."""
+    printable = "".join(c if c.isprintable() else " " for c in str(text))
+    return textwrap.fill(printable, width, max_lines=2, placeholder="…").replace("$", r"\$")
+
+
+def money_axis(axis: Any, log: bool = False) -> None:
+    """Label an axis with amounts such as 12.4m."""
+    if log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        low, high = axis.get_view_interval()
+        decades = math.log10(high / low)
+        steps = (1,) if decades > 2.5 else (1, 3) if decades > 1.3 else (1, 2, 3, 5)
+        axis.set_major_locator(
+            ticker.LogLocator(subs=steps, numticks=7) if decades > 0.5 else ticker.MaxNLocator(4)
+        )
+        axis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: money(value)))
+
+
+def band(axes: Any, x: Any, part: Any) -> None:
+    """Shade from `lower` to `upper`, if the table has them."""
+    if "lower" in part and part["lower"].notna().any():
+        axes.fill_between(x, part["lower"], part["upper"], color=INK, alpha=0.16, linewidth=0)
+
+
+def grid(
+    parts: Sequence[tuple[str, Any]],
+    draw: Callable[[Any, Any], None],
+    x: str = "",
+    y: str = "",
+    height: float = 2.2,
+) -> Figure:
+    """One titled panel for each part, drawn by ``draw(axes, part)``."""
+    if not 0 < len(parts) <= MOST_PANELS:
+        raise CovriskError(
+            f"A figure holds from 1 to {MOST_PANELS} panels; this table needs {len(parts)}. Plot "
+            f"some of its rows."
+        )
+    columns = (
+        len(parts)
+        if len(parts) < 4
+        else 2
+        if len(parts) == 4
+        else 3
+        if len(parts) in (5, 6, 9)
+        else 4
+    )
+    rows = math.ceil(len(parts) / columns)
+    size = (10 if columns > 1 else 6.5, 0.5 + rows * height * (1.35 if columns < 3 else 1))
+    figure = Figure(figsize=size, layout="constrained")
+    for number, (title, part) in enumerate(parts, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        axes.set_title(literal(title, 110 // columns), fontsize=9.5, loc="left")
+        axes.tick_params(labelsize=8, length=2)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25, linewidth=0.5)
+        axes.locator_params(nbins=5)
+        draw(axes, part)
+    for label, place in ((x, figure.supxlabel), (y, figure.supylabel)):
+        if label:
+            place(literal(label, 120), fontsize=9.5)
+    return figure

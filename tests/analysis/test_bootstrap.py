@@ -1,0 +1,131 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import covrisk as cr
+from covrisk.analysis.intervals import Draws, log_capital_spread
+from covrisk.analysis.refits import size_refitter
+from covrisk.model.cells import plan
+from covrisk.regression import solver
+from tests.support import yearly_losses
+
+
+def simple_fit(losses, frequency="1", **formulas):
+    return cr.LossModel(cr.Frequency(frequency), cr.Severity("gpd", **formulas)).fit(
+        cr.LossData(losses, by="line")
+    )
+
+
+def test_the_table_is_the_fits_with_ends(fit, boot):
+    table = boot.capital(at=fit.data.cells[::40])
+    pd.testing.assert_frame_equal(
+        table.drop(columns=["lower", "upper"]), fit.capital(at=fit.data.cells[::40])
+    )
+    assert ((table["lower"] < table["var"]) & (table["var"] < table["upper"])).all()
+
+
+def test_results_depend_on_the_seed_alone(fit):
+    rows = fit.data.cells.tail(2)
+    one, two, other = (
+        cr.bootstrap(fit, 90, seed=s, n_jobs=n).capital(at=rows)
+        for s, n in ((3, 1), (3, 2), (4, 1))
+    )
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    assert not one.equals(other)
+
+
+def test_a_refit_equals_a_fresh_fit_to_the_same_losses(fit):
+    y, solution = size_refitter(fit.severity, 1, True, None)(slice(0, 3))
+    losses = fit.severity.data.assign(loss=1e5 + fit.severity._regression.unsort(y[2]))
+    fresh = fit.model.severity.fit(losses)
+    assert solution.loglik[2] == pytest.approx(fresh.loglik, abs=0.02)
+    assert_allclose(solution.coef[2], fresh._solution.coef, atol=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["post-blackened", "parametric"])
+@pytest.mark.parametrize("interval", ["studentised", "percentile"])
+def test_large_sample_intervals_are_the_textbook_ones(scheme, interval):
+    fit = simple_fit(yearly_losses({"A": 4000}))
+    found = cr.bootstrap(fit, 1999, seed=1, scheme=scheme, interval=interval).parameters().iloc[0]
+    errors = {
+        "rate": 400,
+        "xi": 1 + found["xi"],
+        "beta": found["beta"] * np.sqrt(2 * (1 + found["xi"])),
+    }
+    for name, error in errors.items():
+        ends = found[[f"{name}_lower", f"{name}_upper"]].astype(float) - found[name]
+        assert_allclose(ends, np.array([-1.96, 1.96]) * error / np.sqrt(4000), rtol=0.15)
+
+
+def test_studentised_interval_of_an_exponential_mean_is_the_exact_one():
+    data = cr.LossData(yearly_losses({"A": 12}, xi=0.0))
+    fit = cr.LossModel(cr.Frequency(), cr.Severity("exponential")).fit(data)
+    found = cr.bootstrap(fit, 9999, seed=1, scheme="parametric").parameters().iloc[0]
+    exact = 24 * found["scale"] / stats.chi2.ppf([0.975, 0.025], 24)
+    assert_allclose([found["scale_lower"], found["scale_upper"]], exact, rtol=0.025)
+
+
+@pytest.mark.parametrize("interval", ["studentised", "percentile"])
+def test_rough_quantiles_do_not_move_the_ends(fit, boot, interval):
+    for cells in plan(fit, fit.data.cells[::61]):
+        draws = log_capital_spread(cells, boot._refits, 0.999).draws(boot._refits, interval)
+        every = draws.exact(np.arange(199), np.zeros(199, dtype=int))[:, None]
+        assert_allclose(draws.ends(0.95), Draws(every).ends(0.95), atol=0.005)
+
+
+def test_the_papers_scheme_and_its_failure_with_per_loss_kris(fit):
+    papers = cr.bootstrap(fit, 99, seed=1, strata=["line", "year"], interval="percentile")
+    table = papers.capital(method="pot", at=fit.data.cells.tail(1)).iloc[0]
+    assert table["lower"] < table["var"] < table["upper"]
+    per_loss = simple_fit(yearly_losses({"A": 200}).assign(x=np.linspace(0, 1, 200)), nu="x")
+    with pytest.raises(cr.CovriskError, match="zero width"):
+        cr.bootstrap(per_loss, 50, seed=1, strata="x")
+    pooled = cr.bootstrap(per_loss, 99, seed=1).capital().iloc[0]
+    assert pooled["upper"] > 2 * pooled["lower"]
+
+
+def test_tied_excesses_end_in_an_error():
+    with pytest.raises(cr.CovriskError, match="tied"):
+        cr.bootstrap(simple_fit(yearly_losses({"A": 24}).assign(loss=7.0)), 200, seed=1)
+
+
+@pytest.mark.parametrize("every", [25, 3])
+def test_failed_refits_are_counted_and_many_are_an_error(monkeypatch, every):
+    def failing(*arguments):
+        solution = solver.solve(*arguments)
+        return replace(
+            solution, status=np.where(np.arange(len(solution.status)) % every, solution.status, 3)
+        )
+
+    fit = simple_fit(yearly_losses({"A": 100}))
+    monkeypatch.setattr("covrisk.analysis.refits.solve", failing)
+    if every == 3:
+        with pytest.raises(cr.CovriskError, match="34 of 100 refits failed"):
+            cr.bootstrap(fit, 100, seed=1)
+    else:
+        with pytest.warns(cr.CovriskWarning, match="4 of 100 refits failed"):
+            assert cr.bootstrap(fit, 100, seed=1).failed == 4
+
+
+def test_a_sparse_unit_gets_finite_ends_and_a_warning():
+    boot = cr.bootstrap(simple_fit(yearly_losses({"A": 200, "Rare": 2}), "line"), 199, seed=1)
+    with pytest.warns(cr.CovriskWarning, match="almost no losses for Rare"):
+        rare = boot.capital().iloc[-1]
+    assert rare["lower"] == 0
+    assert rare["var"] < rare["upper"] < np.inf
+
+
+def test_progress_goes_to_stderr(fit, capsys):
+    cr.bootstrap(fit, 10, seed=1, progress=True)
+    shown = capsys.readouterr()
+    assert (shown.out, "Refitting" in shown.err) == ("", True)
+
+
+@pytest.mark.parametrize("replicates", [0, 10**9, 2.5])
+def test_replicates_are_limited(fit, replicates):
+    with pytest.raises(cr.CovriskError, match="limit"):
+        cr.bootstrap(fit, replicates)
