@@ -8,6 +8,16 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without numpy and pandas.
 _PUBLIC = {
     "analysis.bootstrap": ["Bootstrap", "bootstrap"],
+    "analysis.crosscheck": ["cross_check"],
+    "analysis.describe": ["describe", "count_matrix"],
+    "analysis.effects": ["partial_effects"],
+    "analysis.goodness": ["goodness_of_fit"],
+    "analysis.influence": ["influence"],
+    "analysis.residuals": ["residuals", "qq_table", "dispersion"],
+    "analysis.selection": ["compare", "likelihood_ratio", "search_df"],
+    "analysis.thresholds": ["mean_excess", "recommend_threshold"],
+    "analysis.treatments": ["compare_treatments"],
+    "analysis.unseen": ["unseen_losses"],
     "capital.compound": ["Compound"],
     "data.loss_data": ["LossData"],
     "data.simulated": ["simulate_bank"],
@@ -40,6 +50,22 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from covrisk.analysis.bootstrap import Bootstrap as Bootstrap
     from covrisk.analysis.bootstrap import bootstrap as bootstrap
+    from covrisk.analysis.crosscheck import cross_check as cross_check
+    from covrisk.analysis.describe import count_matrix as count_matrix
+    from covrisk.analysis.describe import describe as describe
+    from covrisk.analysis.effects import partial_effects as partial_effects
+    from covrisk.analysis.goodness import goodness_of_fit as goodness_of_fit
+    from covrisk.analysis.influence import influence as influence
+    from covrisk.analysis.residuals import dispersion as dispersion
+    from covrisk.analysis.residuals import qq_table as qq_table
+    from covrisk.analysis.residuals import residuals as residuals
+    from covrisk.analysis.selection import compare as compare
+    from covrisk.analysis.selection import likelihood_ratio as likelihood_ratio
+    from covrisk.analysis.selection import search_df as search_df
+    from covrisk.analysis.thresholds import mean_excess as mean_excess
+    from covrisk.analysis.thresholds import recommend_threshold as recommend_threshold
+    from covrisk.analysis.treatments import compare_treatments as compare_treatments
+    from covrisk.analysis.unseen import unseen_losses as unseen_losses
     from covrisk.capital.compound import Compound as Compound
     from covrisk.data.loss_data import LossData as LossData
     from covrisk.data.simulated import simulate_bank as simulate_bank

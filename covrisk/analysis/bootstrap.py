@@ -10,6 +10,7 @@ import pandas as pd
 
 from covrisk import limits
 from covrisk.analysis import refits
+from covrisk.analysis.halves import By, groups_of, names_of
 from covrisk.analysis.intervals import (
     INTERVALS,
     REPLICATE_VALUES,
@@ -23,11 +24,9 @@ from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, listing, warn
-from covrisk.formula.design import get_column
 from covrisk.model.cells import Cells, plan
 from covrisk.model.fit import LossFit
 from covrisk.parallel import Workers, settle_seed, single_threaded, stream
-from covrisk.regression.binding import distinct_rows
 from covrisk.regression.frequency import FrequencyFit
 from covrisk.regression.links import LINKS
 from covrisk.regression.solver import Solution, Status
@@ -80,7 +79,7 @@ class Bootstrap:
         """
         interval, levels = self._check(confidence, interval), check_levels(level)
         rows = self.fit._rows_at(at)
-        table = self.fit._capital(rows, levels, method, ground_up, {})
+        table = self.fit._capital(rows, levels, method, ground_up)
         ends, unstable = np.empty((2, len(rows), len(levels))), np.zeros(len(rows), dtype=bool)
         groups = plan(
             self.fit, rows, body=method != "pot", ground_up=ground_up, most_values=REPLICATE_VALUES
@@ -188,15 +187,10 @@ def _refit(refitters: Sequence[Any], numbers: slice) -> list[tuple[Array, Array,
         return [(s.coef, s.root.astype(np.float32), s.status) for s in solutions]
 
 
-def _strata(fit: LossFit, strata: str | Sequence[str] | None) -> Array:
-    names, losses = [strata] if isinstance(strata, str) else list(strata or []), fit.severity.data
-    table = (
-        losses
-        if set(names) <= set(losses.columns) or fit.data.external is not None
-        else fit._internal
-    )
-    codes = [pd.factorize(get_column(table, name), sort=True)[0] for name in names]
-    return distinct_rows(codes, len(losses))[fit.severity._regression.order]
+def _strata(fit: LossFit, strata: By) -> Array:
+    losses = fit.severity.data
+    own = set(names_of(strata)) <= set(losses.columns) or fit.data.external is not None
+    return groups_of(losses if own else fit._internal, strata)[0][fit.severity._regression.order]
 
 
 def bootstrap(
@@ -207,7 +201,7 @@ def bootstrap(
     *,
     scheme: str = "post-blackened",
     interval: str = "studentised",
-    strata: str | Sequence[str] | None = None,
+    strata: By = None,
     reselect: bool = True,
     progress: bool | None = None,
     scheduler: Any = None,

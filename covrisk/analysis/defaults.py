@@ -30,19 +30,31 @@ def quoted(name: str) -> str:
     raise CovriskError(f"The column {name!r} has every kind of quote in its name. Rename it.")
 
 
+def _unit_terms(data: LossData, shrunk: bool) -> tuple[list[str], list[str]]:
+    """Terms for the shape, and for the rate and the scale."""
+    by = [quoted(name) for name in data.by if data.cells[name].nunique() > 1]
+    if len(by) == 1 and not shrunk:
+        return by, by
+    shape = [f"re({name})" for name in by]
+    return shape, shape + [f"re({', '.join(by[:3])})"] * (len(by) > 1)
+
+
+def _joined(*terms: str) -> str:
+    return " + ".join(terms) or "1"
+
+
+def shrunk_severity(data: LossData) -> Severity:
+    """A GPD that can be fitted above any threshold, however few excesses some units keep."""
+    shape = _joined(*_unit_terms(data, shrunk=True)[0])
+    return Severity("gpd", xi=shape, nu=shape)
+
+
 def first_model(data: LossData, threshold: float, kris: Sequence[str] = ()) -> LossModel:
     """Negative binomial counts and a GPD, by unit, smooth in time and linear in the KRIs."""
-    by = [quoted(name) for name in data.by if data.cells[name].nunique() > 1]
     excesses = np.bincount(data._unit_of(data.cells), data.counts(threshold)["count"])
-    if len(by) == 1 and excesses.min() >= _ENOUGH:
-        shape = units = by
-    else:
-        shape = [f"re({name})" for name in by]
-        units = shape + [f"re({', '.join(by[:3])})"] * (len(by) > 1)
-    periods = len(data.periods)
-    trend = (
-        [] if periods < 4 or excesses.sum() < _ENOUGH else ["s(time)" if periods >= 10 else "time"]
-    )
-    both = " + ".join([*units, *map(quoted, kris), *trend]) or "1"
-    severity = Severity("gpd", threshold=threshold, xi=" + ".join(shape) or "1", nu=both)
+    shape, units = _unit_terms(data, shrunk=excesses.min() < _ENOUGH)
+    periods, smooth = len(data.periods), len(data.periods) >= 10
+    trend = ["s(time)" if smooth else "time"] * bool(periods >= 4 and excesses.sum() >= _ENOUGH)
+    both = _joined(*units, *map(quoted, kris), *trend)
+    severity = Severity("gpd", threshold=threshold, xi=_joined(*shape), nu=both)
     return LossModel(Frequency(both, "negbin"), severity)

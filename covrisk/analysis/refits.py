@@ -127,3 +127,10 @@ def failure_notes(failed: int, replicates: int) -> list[str]:
             "too rich for these data: simplify it, shrink with re(), or lower the threshold."
         )
     return [f"{failed:,} of {replicates:,} refits failed and were left out."] * bool(failed)
+
+
+def p_values(observed: Array, simulated: Array, replicates: int) -> Array:
+    """The share of refits, with the data as one more, whose statistic is at least the observed."""
+    for message in failure_notes(replicates - len(simulated), replicates):
+        warn(message)
+    return (1 + (simulated >= observed).sum(axis=0)) / (1 + len(simulated))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from covrisk.analysis.defaults import first_model
+from covrisk.analysis.thresholds import recommend_threshold
 from covrisk.cli import config as toml
 from covrisk.cli import pipeline
 from covrisk.cli.inputs import Files, model_of, per_loss_columns
@@ -114,7 +115,12 @@ def fit(content: dict[str, Any], threshold: float | None, out: Path, workers: Wo
     with recorded_warnings() as seen:
         files = Files(start.data, Path())
         data = files.loss_data([])
-        model = first_model(data, threshold or 0.0)
+        if threshold is None:
+            say("Choosing a threshold")
+            choice = recommend_threshold(data, seed=start.seed)
+            say(choice.reason)
+            threshold = choice.threshold
+        model = first_model(data, threshold)
         content["frequency"] = vars(model.frequency)
         content["severity"] = {"threshold": threshold, **model.severity.formulas}
         for table in (content["data"]["losses"], content["data"]["covariates"]):

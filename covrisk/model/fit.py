@@ -215,15 +215,15 @@ class LossFit:
             threshold in a year), `tail` (whether the mean is finite) and `covers` (which losses
             are counted). Closed forms have no `es`; "mc" adds `se`.
         """
-        return self._capital(self._rows_at(at), check_levels(level), method, ground_up, options)
+        return self._capital(self._rows_at(at), check_levels(level), method, ground_up, **options)
 
     def _capital(
         self,
         rows: pd.DataFrame,
         levels: list[float],
-        method: str,
-        ground_up: bool,
-        options: dict[str, Any],
+        method: str = "fft",
+        ground_up: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         if method == "pot" and self.model.severity.family.name != "gpd":
             raise CovriskError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, Values
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.formula.context import Context, Labels
 from covrisk.formula.design import Design, Term, learn_design, read_columns
@@ -57,7 +57,7 @@ class Regression:
         """Values at the distinct rows, spread to the table's rows in its order."""
         return self.unsort(self.problem.likelihood.expand(per_row))
 
-    def unsort(self, values: Array) -> Array:
+    def unsort(self, values: Values) -> Array:
         """Values in the order of `y`, put in the order of the table."""
         result = np.empty_like(values)
         result[..., self.order] = values

@@ -172,9 +172,11 @@ class FrequencyFit(RegressionFit):
         values = table.iloc[0] if is_one_row(rows) else table
         return NegativeBinomial(values["mean"], values.get("size", np.inf))
 
-    def _fitted(self) -> Counts:
-        """The distribution of each fitted count, in the order of the regression's responses."""
+    def _fitted(self, coef: Array | None = None) -> Counts:
+        """The distribution of each count, in the regression's order, at `coef` or the fit."""
         problem = self._regression.problem
-        parameters = self._parameters(problem.rows.eta(self._solution.coef))
+        parameters = self._parameters(
+            problem.rows.eta(self._solution.coef if coef is None else coef)
+        )
         values = {name: problem.likelihood.expand(value) for name, value in parameters.items()}
         return NegativeBinomial(values["mean"], values.get("size", np.inf))

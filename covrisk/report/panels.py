@@ -15,10 +15,12 @@ INK, ACCENT, MUTED = "#1f4e79", "#c0504d", "#7f7f7f"
 MOST_PANELS = 120
 
 
-def literal(text: Any, width: int = 36) -> str:
+def literal(text: Any, width: int, lines: int = 2) -> str:
     """A user's text, wrapped, with nothing left for matplotlib to read as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in str(text))
-    return textwrap.fill(printable, width, max_lines=2, placeholder="…").replace("$", r"\$")
+    cut = printable if len(printable) <= width * lines else printable[: width * lines - 1] + "…"
+    wrapped = textwrap.fill(cut, width)
+    return wrapped.replace("$", r"\$")
 
 
 def money_axis(axis: Any, log: bool = False) -> None:

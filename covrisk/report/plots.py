@@ -7,10 +7,23 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from covrisk.report.formatting import by_unit
-from covrisk.report.panels import INK, band, grid, money_axis
+from covrisk.report.formatting import by_unit, money
+from covrisk.report.panels import ACCENT, INK, MUTED, band, grid, literal, money_axis
 
-__all__ = ["capital"]
+__all__ = [
+    "capital",
+    "df_search",
+    "effects",
+    "influence",
+    "mean_excess",
+    "qq",
+    "residuals",
+    "stability",
+    "worm",
+]
+
+#: Beyond this many points in a panel, the crowded middle is thinned; the ends are always drawn.
+_MOST_POINTS = 400
 
 
 def capital(table: pd.DataFrame) -> Figure:
@@ -42,3 +55,143 @@ def _years(axes: Any, time: pd.Series) -> None:
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter("{x:.0f}")
     axes.set_xlim(np.floor(time.min()), np.ceil(time.max()))
+
+
+def _thinned(part: pd.DataFrame) -> pd.DataFrame:
+    if len(part) <= _MOST_POINTS:
+        return part
+    marks = np.linspace(part["expected"].iloc[0], part["expected"].iloc[-1], _MOST_POINTS)
+    return part.iloc[np.unique(np.searchsorted(part["expected"], marks).clip(0, len(part) - 1))]
+
+
+def _against_expected(table: pd.DataFrame, detrend: bool, label: str) -> Figure:
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        part = _thinned(part)
+        x = part["expected"]
+        values = part[["expected", "observed", "lower", "upper"]].sub(x * detrend, axis=0)
+        outside = ~part["observed"].between(part["lower"], part["upper"])
+        band(axes, x, values)
+        axes.plot(x, values["expected"], color=MUTED, linewidth=0.8)
+        for chosen, colour in ((~outside, INK), (outside, ACCENT)):
+            axes.plot(x[chosen], values["observed"][chosen], ".", color=colour, markersize=3)
+
+    return grid(by_unit(table, "expected"), draw, "Expected residual", label)
+
+
+def qq(table: pd.DataFrame) -> Figure:
+    """Q-Q plots from `qq_table`. Points outside the band are red."""
+    return _against_expected(table, False, "Observed residual")
+
+
+def worm(table: pd.DataFrame) -> Figure:
+    """Worm plots from `qq_table`: Q-Q plots less the diagonal, so that departures stand out."""
+    return _against_expected(table, True, "Observed less expected")
+
+
+def residuals(table: pd.DataFrame, against: str = "time") -> Figure:
+    """Quantile residuals from `residuals`, against one of its numeric columns."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        axes.axhspan(-1.96, 1.96, color=INK, alpha=0.12, linewidth=0)
+        axes.plot(
+            part[against],
+            part["quantile"],
+            ".",
+            color=INK,
+            markersize=3,
+            alpha=0.6,
+            rasterized=len(part) > 2000,
+        )
+
+    return grid([("Quantile residuals; 95% belong in the band", table)], draw, against)
+
+
+def effects(table: pd.DataFrame) -> Figure:
+    """Partial effects on the link scale, from `partial_effects`."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        if isinstance(part["value"].iloc[0], str):
+            rows = np.arange(len(part))[::-1]
+            axes.hlines(rows, part["lower"], part["upper"], color=INK, alpha=0.5)
+            axes.plot(part["effect"], rows, "o", color=INK, markersize=3.5)
+            axes.axvline(0, color=MUTED, linewidth=0.8)
+            every = -(-len(part) // 14)
+            axes.set_yticks(
+                rows[::every], [literal(v, 22, 1) for v in part["value"][::every]], fontsize=7
+            )
+            return
+        band(axes, part["value"].astype(float), part)
+        axes.plot(part["value"].astype(float), part["effect"], color=INK)
+        axes.axhline(0, color=MUTED, linewidth=0.8)
+
+    parts = table.groupby(["parameter", "variable", "given"], sort=False)
+    titled = [
+        (f"{variable} on {name}" + (f", {given}" if given else ""), part)
+        for (name, variable, given), part in parts
+    ]
+    return grid(titled, draw, "Effect on the link scale, about its average")
+
+
+def mean_excess(table: pd.DataFrame) -> Figure:
+    """The mean-excess plot, from `mean_excess`."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        band(axes, part["threshold"], part)
+        axes.plot(
+            part["threshold"], part["mean_excess"], ".-", color=INK, markersize=4, linewidth=1
+        )
+        money_axis(axes.xaxis)
+        money_axis(axes.yaxis)
+
+    return grid([("Mean excess: a straight line where a GPD holds", table)], draw, "Threshold")
+
+
+def stability(table: pd.DataFrame) -> Figure:
+    """ξ and the test of fit at each threshold, from ``recommend_threshold(...).evidence``."""
+
+    def draw(axes: Any, column: str) -> None:
+        if column == "xi":
+            band(axes, table["threshold"], table)
+        else:
+            axes.axhline(0.1, color=MUTED, linestyle=":")
+        axes.plot(table["threshold"], table[column], "o-", color=INK, markersize=3.5)
+        axes.axvline(table["threshold"][table["chosen"]].iloc[0], color=ACCENT, linewidth=1)
+        money_axis(axes.xaxis, log=True)
+
+    panels = [("ξ, with its 95% interval", "xi"), ("Anderson–Darling p-value", "ad_p")]
+    return grid(panels, draw, "Threshold; the red line is the recommended one")
+
+
+def df_search(table: pd.DataFrame) -> Figure:
+    """AIC by degrees of freedom, from `search_df`."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        axes.plot(part["df"], part["delta_aic"], "o-", color=INK)
+        axes.plot(part["df"][part["chosen"]], part["delta_aic"][part["chosen"]], "o", color=ACCENT)
+        axes.set_xticks(part["df"])
+
+    return grid([("AIC above the best", table)], draw, "Degrees of freedom")
+
+
+def influence(table: pd.DataFrame) -> Figure:
+    """The change in capital without each loss, from `influence`."""
+    amounts = table.iloc[:, table.columns.get_loc("period") + 1]
+    names = [
+        f"row {row}: {money(amount)}" for row, amount in zip(table["row"], amounts, strict=True)
+    ]
+    return grid(
+        [("Change in summed VaR without one loss", table)],
+        lambda axes, part: _bars(axes, part, names),
+    )
+
+
+def _bars(axes: Any, part: pd.DataFrame, names: Any) -> None:
+    """Horizontal bars of `change`, with whiskers if it has an interval."""
+    rows = np.arange(len(part))[::-1]
+    axes.barh(rows, part["change"], 0.6, color=np.where(part["change"] > 0, ACCENT, INK), alpha=0.8)
+    if "lower" in part:
+        axes.hlines(rows, part["lower"], part["upper"], color="black", linewidth=0.9)
+    axes.axvline(0, color=MUTED, linewidth=0.8)
+    axes.set_yticks(rows, [literal(name, 22, 1) for name in names])
+    axes.locator_params("x", nbins=4)
+    money_axis(axes.xaxis)

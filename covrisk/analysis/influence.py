@@ -1,0 +1,86 @@
+"""Which single losses move capital most."""
+
+import numpy as np
+import pandas as pd
+
+from covrisk.analysis.bootstrap import split_source
+from covrisk.analysis.intervals import REPLICATE_VALUES, Replicates, log_capital_spread
+from covrisk.arrays import Array
+from covrisk.data.labels import plain
+from covrisk.errors import CovriskError, check_count, warn
+from covrisk.model.cells import plan
+from covrisk.model.fit import LossFit, beside
+from covrisk.regression.likelihood import Likelihood
+
+
+def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> Array:
+    """The change in summed VaR from leaving out each fitted loss, by one Newton step."""
+    regression, solution = fit.severity._regression, fit.severity._solution
+    mains = Replicates(
+        (fit.frequency._solution.coef[None], solution.coef[None]), (np.empty(0), np.empty(0))
+    )
+    groups = plan(fit, rows, most_values=REPLICATE_VALUES)
+    gradient = sum(
+        var[c.positions] @ log_capital_spread(c, mains, level).gradients[1][0] for c in groups
+    )
+    problem, expand = regression.problem, regression.problem.likelihood.expand
+    cut = problem.likelihood.truncation
+    singly = Likelihood(
+        regression.linked, np.ones(regression.y.size, int), None if cut is None else expand(cut)
+    )
+    scores = singly.evaluate(
+        regression.y[None], [expand(e)[None] for e in problem.rows.eta(solution.coef)]
+    )
+    reach = problem.rows.linear(solution.root @ (solution.root.T @ gradient))
+    return regression.unsort(
+        -sum(score[0] * expand(r) for score, r in zip(scores.gradient, reach, strict=True))
+    )
+
+
+def influence(
+    fit: LossFit, top: int = 10, *, level: float = 0.999, period: object = None
+) -> pd.DataFrame:
+    """The `top` losses whose removal changes capital most, each confirmed by a full refit.
+
+    Capital is the sum of the units' VaRs in `period`, by default the last.
+
+    Returns
+    -------
+    DataFrame
+        The loss's `row`, unit, period and amount; `var`, `var_without` and `change`; and
+        `unit_change`, the relative change for the loss's own unit.
+    """
+    fit, top = split_source(fit)[0], check_count("top", top, 1, 1000)
+    data, losses = fit.data, fit._internal
+    rows = data._in_period(period)
+    var = fit._capital(rows, [level])["var"].to_numpy()
+    ranked = np.argsort(-np.abs(_first_order(fit, rows, var, level)[: len(losses)]))[: 2 * top]
+    found = []
+    for position in ranked:
+        fewer = data._select(
+            np.ones(len(data.cells), dtype=bool), data.losses.index != losses.index[position]
+        )
+        try:
+            without = fit.model._fit(fewer)._capital(rows, [level])["var"].to_numpy()
+        except CovriskError as error:
+            warn(f"Without row {losses.index[position]} the model cannot be fitted: {error}")
+            without = np.full(var.size, np.nan)
+        own = data._unit_of(rows) == fit._internal_units[position]
+        found.append(
+            (without.sum(), without[own].sum() / var[own].sum() - 1 if var[own].any() else np.nan)
+        )
+    totals, unit_change = np.array(found).T
+    identity = plain(losses.iloc[ranked][[*data.by, "period", data.amount]])
+    identity.insert(0, "row", losses.index[ranked])
+    table = beside(
+        identity,
+        {
+            "var": var.sum(),
+            "var_without": totals,
+            "change": totals - var.sum(),
+            "unit_change": unit_change,
+        },
+    )
+    return table.sort_values(
+        "change", key=abs, ascending=False, na_position="first", ignore_index=True
+    ).head(top)

@@ -1,0 +1,233 @@
+"""Choosing between models: likelihood ratios, information criteria and degrees of freedom."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from covrisk.analysis.defaults import quoted
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, check_choice, check_count, warn
+from covrisk.formula.parse import parse
+from covrisk.model.fit import LossFit
+from covrisk.model.loss_model import LossModel
+from covrisk.regression.frequency import Frequency
+from covrisk.regression.result import RegressionFit
+from covrisk.regression.severity import Severity, SeverityFit
+
+#: For a family inside another, the larger one's parameter that each of its own becomes.
+_INSIDE = {
+    ("poisson", "negbin"): {"mean": "mean"},
+    ("exponential", "gpd"): {"scale": "nu"},
+    ("exponential", "weibull"): {"scale": "scale"},
+    ("exponential", "gamma"): {"scale": "scale"},
+    ("loglogistic", "burr"): {"scale": "scale", "shape": "c"},
+    ("lomax", "burr"): {"theta": "scale", "alpha": "k"},
+}
+
+
+def _halves(fit: Any) -> list[RegressionFit]:
+    halves = [fit.frequency, fit.severity] if isinstance(fit, LossFit) else [fit]
+    if not all(isinstance(half, RegressionFit) for half in halves):
+        raise CovriskError("Only models that covrisk has fitted can be compared.")
+    return halves
+
+
+def _observations(fit: RegressionFit) -> tuple[Array, Array]:
+    """The responses in the data's own units, sorted, and the distinct row of each."""
+    regression = fit._regression
+    values = (
+        fit.data[fit.amount].to_numpy(dtype=float)
+        if isinstance(fit, SeverityFit)
+        else regression.unsort(regression.y)
+    )
+    order = np.lexsort((pd.factorize(fit.data.index, sort=True)[0], values))
+    return values[order], regression.per_observation(
+        np.arange(regression.problem.likelihood.counts.size)
+    )[order]
+
+
+def _check_same_data(fits: Sequence[Any]) -> None:
+    first = _halves(fits[0])
+    for halves in map(_halves, fits[1:]):
+        if [type(half) for half in halves] != [type(half) for half in first]:
+            raise CovriskError(
+                "These are likelihoods of different data: counts and amounts. Compare like with "
+                "like."
+            )
+        for one, other in zip(first, halves, strict=True):
+            if not np.array_equal(_observations(one)[0], _observations(other)[0]):
+                raise CovriskError(
+                    f"These are likelihoods of different data ({one.n:,} and {other.n:,} "
+                    f"observations), so they cannot be compared. Use the same rows, threshold and "
+                    f"currency unit."
+                )
+
+
+def _describe(fit: RegressionFit) -> str:
+    formulas = "; ".join(
+        f"{k} ~ {design.formula.text}" for k, design in fit._regression.designs.items()
+    )
+    treatment = f" ({fit.model.treatment})" if isinstance(fit, SeverityFit) else ""
+    return f"{fit._regression.linked.family.name}{treatment}: {formulas}"
+
+
+def compare(fits: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
+    """AIC and BIC of fits to the same data, best first. Fits to different data are refused.
+
+    `fits` is a list, or a dict by name, of frequency fits, severity fits or whole fits.
+    """
+    named = list(fits.items()) if isinstance(fits, Mapping) else [(None, fit) for fit in fits]
+    if not named:
+        raise CovriskError("Give at least one fit to compare.")
+    _check_same_data([fit for _, fit in named])
+    rows = []
+    for name, fit in named:
+        halves = _halves(fit)
+        totals = {
+            key: sum(getattr(half, key) for half in halves)
+            for key in ("loglik", "edf", "aic", "bic")
+        }
+        status = next((half.status for half in halves if not half.converged), "converged")
+        rows.append(
+            {"model": name or " | ".join(map(_describe, halves)), **totals, "status": status}
+        )
+    table = pd.DataFrame(rows).sort_values("aic", ignore_index=True)
+    table.insert(4, "delta_aic", table["aic"] - table["aic"].min())
+    return table
+
+
+def _is_nested(small: RegressionFit, large: RegressionFit) -> bool:
+    inner, outer = small._regression, large._regression
+    families = inner.linked.family.name, outer.linked.family.name
+    same = (
+        {name: name for name in inner.designs}
+        if families[0] == families[1]
+        else _INSIDE.get(families)
+    )
+    if same is None:
+        return False
+    own, others = np.unique(
+        np.column_stack([_observations(fit)[1] for fit in (small, large)]), axis=0
+    ).T
+    cuts = [r.problem.likelihood.truncation for r in (inner, outer)]
+    points = [
+        np.zeros(own.size) if cut is None else cut[rows]
+        for cut, rows in zip(cuts, (own, others), strict=True)
+    ]
+    if not (
+        np.array_equal(points[0], points[1]) and np.array_equal(np.sort(inner.y), np.sort(outer.y))
+    ):
+        return False
+    for name, becomes in same.items():
+        i, j = list(inner.designs).index(name), list(outer.designs).index(becomes)
+        narrow, wide = inner.problem.rows.take(own), outer.problem.rows.take(others)
+        relinked = (
+            families[0] == families[1] and inner.linked.links[name] != outer.linked.links[name]
+        )
+        wanted = np.column_stack([narrow.matrices[i], narrow.offsets[i] - wide.offsets[j]])
+        left = wanted - wide.matrices[j] @ np.linalg.lstsq(wide.matrices[j], wanted, rcond=None)[0]
+        if np.abs(left).max() > 1e-6 or (relinked and narrow.matrices[i].shape[1] > 1):
+            return False
+    return True
+
+
+def _test_df(fit: RegressionFit) -> float:
+    """2 tr F − tr F², which suits a test better than the effective degrees of freedom, tr F."""
+    shrinkage = fit._solution.root.T @ (fit._ridge[:, None] * fit._solution.root)
+    return float(len(shrinkage) - (shrinkage**2).sum())
+
+
+def likelihood_ratio(first: Any, second: Any) -> pd.DataFrame:
+    """Test the smaller of two nested fits against the larger: `statistic`, `df`, `p_value`.
+
+    With penalised terms it is approximate. Poisson against negative binomial allows for the
+    size being on its boundary. Fits that are not nested, or are of different data, are refused.
+    """
+    _check_same_data([first, second])
+    orders = sorted(
+        [(first, second), (second, first)], key=lambda pair: sum(map(_test_df, _halves(pair[0])))
+    )
+    for small, large in orders:
+        pairs = list(zip(_halves(small), _halves(large), strict=True))
+        if all(_is_nested(*pair) for pair in pairs):
+            break
+    else:
+        raise CovriskError(
+            "Neither model is a special case of the other. Use compare() for their AIC."
+        )
+    if not all(half.converged for pair in pairs for half in pair):
+        warn("A fit is not an interior maximum, so the likelihood-ratio test is unreliable.")
+    statistic = max(2 * sum(outer.loglik - inner.loglik for inner, outer in pairs), 0.0)
+    df = max(sum(_test_df(outer) - _test_df(inner) for inner, outer in pairs), 1.0)
+    p_value = special.chdtrc(df, statistic)
+    if [half._regression.linked.family.name for half in pairs[0]] == ["poisson", "negbin"]:
+        p_value = (
+            p_value + (special.chdtrc(df - 1, statistic) if df > 1.001 else statistic < 1e-6)
+        ) / 2
+    return pd.DataFrame([{"statistic": statistic, "df": df, "p_value": p_value}])
+
+
+def _with_term(model: Any, parameter: str | None, variable: str, term: str) -> tuple[Any, str]:
+    """The model with a term added to one formula, and that formula."""
+    if isinstance(model, LossModel):
+        half = "frequency" if parameter in (None, "mean") else "severity"
+        changed, formula = _with_term(getattr(model, half), parameter, variable, term)
+        return replace(model, **{half: changed}), formula
+    if isinstance(model, Severity):
+        check_choice("parameter", parameter, model.family.links)
+    elif not isinstance(model, Frequency):
+        raise CovriskError("Give a Frequency, a Severity or a LossModel, not yet fitted.")
+    base = model.formulas.get(str(parameter), "1") if isinstance(model, Severity) else model.formula
+    if variable in parse(base).variables:
+        raise CovriskError(f"The search adds {variable!r} itself. Take it out of {base!r}.")
+    formula = f"{base} + {term}" if term else base
+    return (
+        model.replace(**{str(parameter): formula})
+        if isinstance(model, Severity)
+        else replace(model, formula=formula)
+    ), formula
+
+
+def search_df(
+    model: Any,
+    data: Any,
+    variable: str = "time",
+    dfs: Iterable[int] = range(9),
+    *,
+    parameter: str | None = None,
+    **fit_arguments: Any,
+) -> pd.DataFrame:
+    """AIC against the degrees of freedom of a natural spline that is added to one formula.
+
+    Parameters
+    ----------
+    model : Frequency, Severity or LossModel
+        Without `variable` in that formula.
+    data : DataFrame or LossData
+    variable : str
+    dfs : sequence of int
+        0 is no term, and 1 a straight line.
+    parameter : str, optional
+        The severity parameter whose formula gets the spline. By default, the frequency's does.
+    **fit_arguments
+        For `model.fit`, such as `amount` or `count`.
+
+    Returns
+    -------
+    DataFrame
+        `df`, `formula`, the columns of `compare`, and `chosen`.
+    """
+    fits, formulas = {}, {}
+    for df in dfs:
+        term = f"s({quoted(variable)}, df={df}, fx=True)" if check_count("df", df, 0, 50) else ""
+        changed, formulas[str(df)] = _with_term(model, parameter, variable, term)
+        fits[str(df)] = changed.fit(data, **fit_arguments)
+    table = compare(fits)
+    names = table.pop("model")
+    table.insert(0, "formula", names.map(formulas))
+    table.insert(0, "df", names.astype(int))
+    return table.assign(chosen=table.index == 0).sort_values("df", ignore_index=True)
