@@ -7,6 +7,8 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without numpy and pandas.
 _PUBLIC = {
+    "analysis.attribution": ["attribution"],
+    "analysis.backtest": ["backtest"],
     "analysis.bootstrap": ["Bootstrap", "bootstrap"],
     "analysis.crosscheck": ["cross_check"],
     "analysis.describe": ["describe", "count_matrix"],
@@ -14,7 +16,11 @@ _PUBLIC = {
     "analysis.goodness": ["goodness_of_fit"],
     "analysis.influence": ["influence"],
     "analysis.residuals": ["residuals", "qq_table", "dispersion"],
+    "analysis.response": ["response_curve", "reverse_stress"],
+    "analysis.screening": ["screen_kris"],
     "analysis.selection": ["compare", "likelihood_ratio", "search_df"],
+    "analysis.sensitivity": ["sensitivity", "stress"],
+    "analysis.shifts": ["Shift"],
     "analysis.thresholds": ["mean_excess", "recommend_threshold"],
     "analysis.treatments": ["compare_treatments"],
     "analysis.unseen": ["unseen_losses"],
@@ -48,6 +54,8 @@ _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from covrisk.analysis.attribution import attribution as attribution
+    from covrisk.analysis.backtest import backtest as backtest
     from covrisk.analysis.bootstrap import Bootstrap as Bootstrap
     from covrisk.analysis.bootstrap import bootstrap as bootstrap
     from covrisk.analysis.crosscheck import cross_check as cross_check
@@ -59,9 +67,15 @@ if TYPE_CHECKING:
     from covrisk.analysis.residuals import dispersion as dispersion
     from covrisk.analysis.residuals import qq_table as qq_table
     from covrisk.analysis.residuals import residuals as residuals
+    from covrisk.analysis.response import response_curve as response_curve
+    from covrisk.analysis.response import reverse_stress as reverse_stress
+    from covrisk.analysis.screening import screen_kris as screen_kris
     from covrisk.analysis.selection import compare as compare
     from covrisk.analysis.selection import likelihood_ratio as likelihood_ratio
     from covrisk.analysis.selection import search_df as search_df
+    from covrisk.analysis.sensitivity import sensitivity as sensitivity
+    from covrisk.analysis.sensitivity import stress as stress
+    from covrisk.analysis.shifts import Shift as Shift
     from covrisk.analysis.thresholds import mean_excess as mean_excess
     from covrisk.analysis.thresholds import recommend_threshold as recommend_threshold
     from covrisk.analysis.treatments import compare_treatments as compare_treatments

@@ -11,15 +11,8 @@ import pandas as pd
 from covrisk import limits
 from covrisk.analysis import refits
 from covrisk.analysis.halves import By, groups_of, names_of
-from covrisk.analysis.intervals import (
-    INTERVALS,
-    REPLICATE_VALUES,
-    Replicates,
-    log_capital_spread,
-    safe_exp,
-    safe_log,
-    spread_of,
-)
+from covrisk.analysis.intervals import Draws, capital_draws
+from covrisk.analysis.pivots import INTERVALS, REPLICATE_VALUES, Replicates, draw_predictors
 from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
@@ -28,7 +21,6 @@ from covrisk.model.cells import Cells, plan
 from covrisk.model.fit import LossFit
 from covrisk.parallel import Workers, settle_seed, single_threaded, stream
 from covrisk.regression.frequency import FrequencyFit
-from covrisk.regression.links import LINKS
 from covrisk.regression.solver import Solution, Status
 
 SCHEMES = ("post-blackened", "parametric")
@@ -80,20 +72,18 @@ class Bootstrap:
         interval, levels = self._check(confidence, interval), check_levels(level)
         rows = self.fit._rows_at(at)
         table = self.fit._capital(rows, levels, method, ground_up)
-        ends, unstable = np.empty((2, len(rows), len(levels))), np.zeros(len(rows), dtype=bool)
+        var = table["var"].to_numpy().reshape(len(rows), -1)
+        ends = np.empty((2, *var.shape))
         groups = plan(
             self.fit, rows, body=method != "pot", ground_up=ground_up, most_values=REPLICATE_VALUES
         )
         with single_threaded():
             for cells in self._parts(groups):
+                eta = draw_predictors(cells, self._refits, interval)
                 for i, each in enumerate(levels):
-                    spread = log_capital_spread(cells, self._refits, each, method)
-                    ends[:, cells.positions, i] = spread.draws(self._refits, interval).ends(
-                        confidence
-                    )
-                    unstable[cells.positions] |= spread.unstable
-        self._warn_unstable(rows[unstable], interval)
-        lower, upper = safe_exp(safe_log(table["var"].to_numpy()) + ends.reshape(2, -1))
+                    draws = capital_draws(cells, eta, var[cells.positions, i], each, method)
+                    ends[:, cells.positions, i] = draws.ends(confidence)
+        lower, upper = ends.reshape(2, -1)
         place = table.columns.get_loc("var")
         table.insert(place + 1, "lower", lower)
         table.insert(place + 2, "upper", upper)
@@ -105,26 +95,17 @@ class Bootstrap:
         """`LossFit.parameters`, with `<name>_lower` and `<name>_upper` beside each column."""
         interval, rows = self._check(confidence, interval), self.fit._rows_at(at)
         groups = plan(self.fit, rows, body=False)
-        table, unstable = self.fit._parameter_table(rows, groups), np.zeros(len(rows), dtype=bool)
-        for name in self.fit._parameters(groups[0], groups[0].fitted()):
-            link = self.fit.severity._regression.linked.links.get(name, LINKS["log"])
-            ends = np.empty((2, len(rows)))
-            for cells in self._parts(groups):
-                statistic = partial(self._on_link_scale, cells, name, link)
-                spread = spread_of(statistic, cells, cells.predictors(*self._refits.coefs), 0.0)
-                spread = spread if name == "rate" else spread.regular()
-                ends[:, cells.positions] = spread.draws(self._refits, interval).ends(confidence)
-                unstable[cells.positions] |= spread.unstable
-            with quiet():
-                lower, upper = link.inverse(link(table[name].to_numpy()) + ends)
+        table, ends = self.fit._parameter_table(rows, groups), dict[str, Array]()
+        for cells in self._parts(groups):
+            eta = draw_predictors(cells, self._refits, interval)
+            for name, values in self.fit._parameters(cells, eta).items():
+                found = Draws(values[1:]).ends(confidence)
+                ends.setdefault(name, np.empty((2, len(rows))))[:, cells.positions] = found
+        for name, (lower, upper) in ends.items():
             place = table.columns.get_loc(name)
             table.insert(place + 1, f"{name}_lower", lower)
             table.insert(place + 2, f"{name}_upper", upper)
-        self._warn_unstable(rows[unstable], interval)
         return table
-
-    def _on_link_scale(self, cells: Cells, name: str, link: Any, eta: list[Array]) -> Array:
-        return link(self.fit._parameters(cells, eta)[name])
 
     def _parts(self, groups: Sequence[Cells]) -> Iterator[Cells]:
         for cells in groups:
@@ -140,15 +121,6 @@ class Bootstrap:
             )
         check_choice("interval", interval or self.interval, INTERVALS)
         return interval or self.interval
-
-    def _warn_unstable(self, rows: pd.DataFrame, interval: str) -> None:
-        if len(rows) and interval == "studentised":
-            warn(
-                f"Some refits have almost no losses for "
-                f"{listing(dict.fromkeys(unit_names(rows, self.fit.data.by)))}, so percentile "
-                f"intervals are given there, and their upper ends are too low. Shrink the "
-                f"frequency with re(), or pool units."
-            )
 
     def __repr__(self) -> str:
         return (
@@ -281,7 +253,10 @@ def bootstrap(
 def _caveats(fit: LossFit, at_limit: int, replicates: int) -> list[str]:
     notes, data = [], fit.data
     if not fit.converged:
-        notes.append("The fit is not an interior maximum, so its intervals may be too narrow.")
+        notes.append(
+            "The fit is not an interior maximum. Where it is not, intervals are percentile ones, "
+            "and their upper ends are likely too low."
+        )
     elif at_limit > 0.1 * replicates:
         notes.append(
             f"In {at_limit:,} of {replicates:,} refits the severity ended at a bound or a limit. "

@@ -4,25 +4,28 @@ import numpy as np
 import pandas as pd
 
 from covrisk.analysis.bootstrap import split_source
-from covrisk.analysis.intervals import REPLICATE_VALUES, Replicates, log_capital_spread
+from covrisk.analysis.pivots import REPLICATE_VALUES
 from covrisk.arrays import Array
+from covrisk.capital.rough import rough_quantile
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_count, warn
 from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit, beside
 from covrisk.regression.likelihood import Likelihood
 
+_STEP = 1e-5
+
 
 def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> Array:
     """The change in summed VaR from leaving out each fitted loss, by one Newton step."""
     regression, solution = fit.severity._regression, fit.severity._solution
-    mains = Replicates(
-        (fit.frequency._solution.coef[None], solution.coef[None]), (np.empty(0), np.empty(0))
-    )
-    groups = plan(fit, rows, most_values=REPLICATE_VALUES)
-    gradient = sum(
-        var[c.positions] @ log_capital_spread(c, mains, level).gradients[1][0] for c in groups
-    )
+    gradient = np.zeros(solution.coef.size)
+    for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
+        nudged = solution.coef + _STEP * np.eye(solution.coef.size + 1, solution.coef.size, -1)
+        counts = np.tile(fit.frequency._solution.coef, (len(nudged), 1))
+        annual = cells.annual(cells.predictors(counts, nudged))
+        rough = rough_quantile(annual.frequency, annual.severity, level)
+        gradient += (rough[1:] / rough[0] - 1) @ var[cells.positions] / _STEP
     problem, expand = regression.problem, regression.problem.likelihood.expand
     cut = problem.likelihood.truncation
     singly = Likelihood(

@@ -97,6 +97,17 @@ class Compound(Parametric):
         """Expected annual loss; `inf`, with a warning, if the severity has no mean."""
         return self._explained("expected loss", self._mean().copy()[()])
 
+    def cdf(self, x: Values) -> Values:
+        """The probability of an annual loss of at most `x`."""
+        shape = np.broadcast_shapes(np.shape(x), self.batch_shape)
+        flat, amounts = (
+            self._flat(shape),
+            np.broadcast_to(np.asarray(x, dtype=float), shape).ravel(),
+        )
+        engine = lattice.engine_for(flat.frequency, flat.severity, lattice.by_fft)
+        found = lattice.distribution_function(engine, amounts, flat._no_loss())
+        return np.where(np.isnan(amounts), np.nan, found).reshape(shape)[()]
+
     def value_at_risk(self, level: Values = 0.999, method: str = "fft", **options: Any) -> Values:
         """The quantile of annual loss. The arguments are those of `measures`."""
         return self._measures(level, method, False, **options).var

@@ -156,3 +156,27 @@ def adapt(
             f"The grid reached {most_points:,} points with an error of about {worst:.1%} remaining."
         )
     return GridResult(quantile, below)
+
+
+def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Array:
+    """The probability of a total of at most each cell's amount, to about 1e-4."""
+    result, points = (
+        np.where(amounts < 0, 0.0, np.where(np.isinf(amounts), 1.0, at_zero)),
+        _FIRST_POINTS,
+    )
+    pending = np.flatnonzero((amounts > 0) & np.isfinite(amounts))
+    while pending.size:
+        errors = []
+        for part in chunks(pending.size, 2**15 / points):
+            cells = pending[part]
+            with quiet():
+                grids = engine(cells, 2 * amounts[cells] / points, points)
+            # The amount is half way along each grid, between two of its points.
+            fine, coarse = (cdf[:, cdf.shape[1] // 2 - 1 :][:, :2].mean(axis=1) for cdf in grids)
+            result[cells] = np.clip(fine, 0.0, 1.0)
+            errors.append(np.abs(fine - coarse))
+        pending, points = (
+            pending[(np.concatenate(errors) > TOLERANCE) & (points < 2**19)],
+            4 * points,
+        )
+    return result

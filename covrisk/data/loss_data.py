@@ -89,6 +89,7 @@ class LossData:
     ) -> None:
         check_conventions(None, date_order)
         self.amount, self.date, self.period, self.exposure = amount, date, period, exposure
+        self.fill = fill
         self.by = [by] if isinstance(by, str) else list(by or [])
         self._check_names(covariates is not None)
         given = {"losses": losses, "covariates": covariates, "external losses": external}

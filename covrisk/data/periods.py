@@ -136,7 +136,7 @@ class Calendar:
         months = np.asarray(numbers) * self.months - 1970 * 12
         return months.astype("datetime64[M]").astype("datetime64[D]")
 
-    def label(self, number: int) -> int | str:
+    def label(self, number: Any) -> int | str:
         """2011, "2011Q1" or "2011-01"."""
         year, part = divmod(int(number), self.per_year)
         labels: dict[str, int | str] = {

@@ -99,20 +99,6 @@ class Cells:
         """The expected number of losses above the threshold in a year."""
         return np.exp(eta[0][..., 0]) * self.fit.data._calendar.per_year
 
-    def chain(self, slopes: list[Array]) -> tuple[Array, Array]:
-        """Gradients in the count and size coefficients, from slopes in each predictor."""
-        split = len(self.counts.matrices)
-        counts = self.counts.chain(slopes[:split])
-        if self.body:
-            counts += slopes[split][..., None] * self.body.slope
-        # Mixed values share one slope, so they act through their average row.
-        shape = (*self.thresholds.shape, -1)
-        averaged = [
-            self.weights @ x.reshape(shape) if x.size else x[: len(self)]
-            for x in self.sizes.matrices
-        ]
-        return counts, Rows(averaged, []).chain(slopes[split + 1 :])
-
 
 def plan(
     fit: "LossFit",

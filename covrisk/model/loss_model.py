@@ -18,7 +18,7 @@ from covrisk.model.fit import LossFit
 from covrisk.regression.binding import variables_of
 from covrisk.regression.frequency import Frequency
 from covrisk.regression.result import numeric_column
-from covrisk.regression.severity import Severity
+from covrisk.regression.severity import Severity, SeverityFit
 from covrisk.regression.threshold import Thresholds
 
 
@@ -70,21 +70,9 @@ class LossModel:
     def _fit(self, data: LossData) -> LossFit:
         inputs = self._inputs(data)
         data, notes = inputs.data, inputs.notes
-        severity = self.severity._fit(
-            inputs.losses, data.amount, inputs.thresholds, inputs.floors, data.cells
-        )
+        severity, frequency = self._fit_severity(inputs), self._fit_frequency(inputs)
         empty = np.bincount(data._unit_of(data.cells), inputs.counts) == 0
         silent = listing(unit_names(data._first_cells[empty], data.by), 12)
-        frequency: Any
-        if isinstance(self.frequency, Frequency):
-            frequency = self.frequency._fit(
-                data.cells, inputs.counts, data.exposure, data._observed
-            )
-        else:
-            frequency = self.frequency._adapt(data.cells, data.exposure)
-            _check_scale(
-                frequency.predict(data.cells)["mean"] @ data._observed, inputs.counts.sum()
-            )
         if empty.any():
             notes.append(
                 f"No loss lies above the threshold for {silent}, so capital there rests on the "
@@ -104,6 +92,20 @@ class LossModel:
         return replace(
             fit, warnings=(*data.warnings, *frequency.warnings, *severity.warnings, *notes)
         )
+
+    def _fit_severity(self, inputs: Inputs) -> SeverityFit:
+        data = inputs.data
+        return self.severity._fit(
+            inputs.losses, data.amount, inputs.thresholds, inputs.floors, data.cells
+        )
+
+    def _fit_frequency(self, inputs: Inputs) -> Any:
+        data = inputs.data
+        if isinstance(self.frequency, Frequency):
+            return self.frequency._fit(data.cells, inputs.counts, data.exposure, data._observed)
+        external = self.frequency._adapt(data.cells, data.exposure)
+        _check_scale(external.predict(data.cells)["mean"] @ data._observed, inputs.counts.sum())
+        return external
 
     def _inputs(self, data: LossData, thresholds: Thresholds | None = None) -> Inputs:
         if not isinstance(data, LossData):

@@ -32,7 +32,7 @@ from covrisk.regression.solver import Solution
 from covrisk.regression.threshold import Quantile, Thresholds
 
 FORMAT, FORMAT_VERSION = "covrisk-model", 1
-_SETTINGS = ("amount", "date", "by", "period", "exposure", "_files")
+_SETTINGS = ("amount", "date", "by", "period", "exposure", "fill", "_files")
 
 
 def save(fit: LossFit, path: str | os.PathLike[str]) -> None:

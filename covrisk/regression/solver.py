@@ -148,9 +148,11 @@ def solve(
     """Maximise the penalised likelihood for each row of `y`.
 
     Giving `strengths` makes it a warm start, which skips the opening sweeps. They are chosen
-    again unless `select` is false. `tolerance` bounds the Newton decrement.
+    again unless `select` is false, but the covariance stays that at the given ones, so that
+    studentising does not cancel the noise of that choice. `tolerance` bounds the Newton decrement.
     """
     batch, several = len(y), len(problem.rows.blocks) > 1
+    given = strengths
     with quiet():
         point = problem.evaluate(y, np.array(np.broadcast_to(start, (batch, start.shape[-1]))))
         if strengths is None:
@@ -190,6 +192,6 @@ def solve(
             ending = np.where(here.walled, Status.BOUNDARY, ending)
             status[active[done]] = np.where(small | (decrement < 1e-5), ending, Status.FAILED)[done]
             active = active[~done]
-        penalised = plus_diagonal(problem.information(point, False), problem.ridge(strengths))
-        root = inverse_root(penalised)
+        ridge = problem.ridge(strengths if given is None else given)
+        root = inverse_root(plus_diagonal(problem.information(point, False), ridge))
     return Solution(point.coef, strengths, root, point.loglik, status, steps, last_step)

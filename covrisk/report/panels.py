@@ -49,6 +49,7 @@ def grid(
     x: str = "",
     y: str = "",
     height: float = 2.2,
+    most_columns: int = 4,
 ) -> Figure:
     """One titled panel for each part, drawn by ``draw(axes, part)``."""
     if not 0 < len(parts) <= MOST_PANELS:
@@ -65,6 +66,7 @@ def grid(
         if len(parts) in (5, 6, 9)
         else 4
     )
+    columns = min(columns, most_columns)
     rows = math.ceil(len(parts) / columns)
     size = (10 if columns > 1 else 6.5, 0.5 + rows * height * (1.35 if columns < 3 else 1))
     figure = Figure(figsize=size, layout="constrained")

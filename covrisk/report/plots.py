@@ -11,6 +11,8 @@ from covrisk.report.formatting import by_unit, money
 from covrisk.report.panels import ACCENT, INK, MUTED, band, grid, literal, money_axis
 
 __all__ = [
+    "attribution",
+    "backtest",
     "capital",
     "df_search",
     "effects",
@@ -18,7 +20,9 @@ __all__ = [
     "mean_excess",
     "qq",
     "residuals",
+    "response",
     "stability",
+    "tornado",
     "worm",
 ]
 
@@ -194,4 +198,96 @@ def _bars(axes: Any, part: pd.DataFrame, names: Any) -> None:
     axes.axvline(0, color=MUTED, linewidth=0.8)
     axes.set_yticks(rows, [literal(name, 22, 1) for name in names])
     axes.locator_params("x", nbins=4)
+    axes.autoscale_view()
+    _frame_estimates(axes.xaxis, part)
+    if "lower" in part:
+        low, high = axes.get_xlim()
+        for edge, cut, arrow in (
+            (low, part["lower"] < low, "<"),
+            (high, part["upper"] > high, ">"),
+        ):
+            axes.plot(
+                np.full(cut.sum(), edge),
+                rows[cut],
+                arrow,
+                color="black",
+                markersize=4,
+                clip_on=False,
+            )
     money_axis(axes.xaxis)
+
+
+def tornado(table: pd.DataFrame) -> Figure:
+    """Each unit's KRIs, largest effect first, from `sensitivity`."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        part = part.sort_values("change", key=abs, ascending=False)
+        shifts = [
+            f"{shift:+.3g}" if isinstance(shift, float) else f"to {shift}"
+            for shift in part["shift"]
+        ]
+        _bars(
+            axes, part, [f"{kri} {shift}" for kri, shift in zip(part["kri"], shifts, strict=True)]
+        )
+
+    height = 0.8 + 0.25 * table["kri"].nunique()
+    return grid(by_unit(table, "period"), draw, "Change in VaR", height=height, most_columns=3)
+
+
+def response(table: pd.DataFrame) -> Figure:
+    """The change in VaR against one KRI, from `response_curve`. The dot is the present value."""
+
+    def draw(axes: Any, part: pd.DataFrame) -> None:
+        band(axes, part["value"], part)
+        axes.plot(part["value"], part["change"], color=INK)
+        axes.plot(part["present"].iloc[0], 0, "o", color=ACCENT, markersize=4)
+        _frame_estimates(axes.yaxis, part)
+        money_axis(axes.yaxis)
+
+    return grid(by_unit(table, "period"), draw, table["kri"].iloc[0], "Change in VaR")
+
+
+def attribution(table: pd.DataFrame) -> Figure:
+    """Each driver's part in the change of VaR, from `attribution`."""
+    label, height = (
+        f"Change in VaR from {table['start'].iloc[0]} to {table['end'].iloc[0]}",
+        0.8 + 0.25 * table["driver"].nunique(),
+    )
+    return grid(
+        by_unit(table, "start"),
+        lambda axes, part: _bars(axes, part, part["driver"]),
+        label,
+        height=height,
+        most_columns=3,
+    )
+
+
+def backtest(table: pd.DataFrame) -> Figure:
+    """The probability integral transforms, from ``backtest(...).forecasts``."""
+
+    def draw(axes: Any, over_time: bool) -> None:
+        if over_time:
+            axes.plot(table["time"], table["pit"], ".", color=INK, markersize=4, alpha=0.6)
+            _years(axes, table["time"])
+            return
+        error = 1.96 * np.sqrt(0.09 * len(table))
+        axes.hist(table["pit"], np.linspace(0, 1, 11), color=INK, alpha=0.8, rwidth=0.9)
+        axes.axhspan(
+            max(len(table) / 10 - error, 0),
+            len(table) / 10 + error,
+            color=MUTED,
+            alpha=0.25,
+            linewidth=0,
+        )
+
+    return grid(
+        [("Transforms: flat if the forecasts are right", False), ("Transforms over time", True)],
+        draw,
+    )
+
+
+def _frame_estimates(axis: Any, part: pd.DataFrame) -> None:
+    """Let a very wide interval run off the panel, so that the estimates stay readable."""
+    reach, (low, high) = 5 * part["change"].abs().max(), axis.get_view_interval()
+    if reach > 0:
+        axis.axes.set(**{f"{axis.axis_name}lim": (max(low, -reach), min(high, reach))})

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.analysis.intervals import Draws, log_capital_spread
+from covrisk.analysis.intervals import Draws, capital_draws
+from covrisk.analysis.pivots import draw_predictors
 from covrisk.analysis.refits import size_refitter
 from covrisk.model.cells import plan
 from covrisk.regression import solver
@@ -72,9 +73,11 @@ def test_studentised_interval_of_an_exponential_mean_is_the_exact_one():
 @pytest.mark.parametrize("interval", ["studentised", "percentile"])
 def test_rough_quantiles_do_not_move_the_ends(fit, boot, interval):
     for cells in plan(fit, fit.data.cells[::61]):
-        draws = log_capital_spread(cells, boot._refits, 0.999).draws(boot._refits, interval)
+        draws = capital_draws(
+            cells, draw_predictors(cells, boot._refits, interval), np.ones(1), 0.999
+        )
         every = draws.exact(np.arange(199), np.zeros(199, dtype=int))[:, None]
-        assert_allclose(draws.ends(0.95), Draws(every).ends(0.95), atol=0.005)
+        assert_allclose(draws.ends(0.95), Draws(every).ends(0.95), rtol=0.005)
 
 
 def test_the_papers_scheme_and_its_failure_with_per_loss_kris(fit):
@@ -111,12 +114,26 @@ def test_failed_refits_are_counted_and_many_are_an_error(monkeypatch, every):
             assert cr.bootstrap(fit, 100, seed=1).failed == 4
 
 
-def test_a_sparse_unit_gets_finite_ends_and_a_warning():
-    boot = cr.bootstrap(simple_fit(yearly_losses({"A": 200, "Rare": 2}), "line"), 199, seed=1)
-    with pytest.warns(cr.CovriskWarning, match="almost no losses for Rare"):
-        rare = boot.capital().iloc[-1]
-    assert rare["lower"] == 0
-    assert rare["var"] < rare["upper"] < np.inf
+def test_a_sparse_unit_gets_a_rate_interval_that_reaches_the_exact_one():
+    with pytest.warns(cr.CovriskWarning, match="Fewer than 10 losses.*Rare"):
+        boot = cr.bootstrap(simple_fit(yearly_losses({"A": 200, "Rare": 2}), "line"), 199, seed=1)
+    exact = stats.chi2.ppf(0.975, 6) / 2 / 10
+    assert exact < boot.parameters()["rate_upper"].iloc[-1] < 1.3 * exact
+    rare = boot.capital().iloc[-1]
+    assert 0 < rare["lower"] < rare["var"] < rare["upper"] < np.inf
+
+
+@pytest.mark.parametrize("family", ["lognormal", "weibull", "burr", "loggamma", "gpd"])
+def test_draws_follow_the_ridge_of_a_truncated_likelihood(family):
+    losses = yearly_losses({"A": 1500})
+    losses["loss"] = cr.LogNormal(7, 2.2).truncate(2e4).rvs(1500, random_state=3)
+    severity = cr.Severity(family, threshold=2e4, treatment="truncated")
+    fit = cr.LossModel(cr.Frequency(), severity).fit(cr.LossData(losses, by="line"))
+    (cells,) = plan(fit, fit.data.cells[:1])
+    eta = draw_predictors(cells, cr.bootstrap(fit, 199, seed=1)._refits, "studentised")
+    # No fit can be much less sure of the median than the sample median is.
+    shares = cells.annual(eta).severity.sf(losses["loss"].median())
+    assert shares.std() < 1.1 * 0.5 / np.sqrt(1500)
 
 
 def test_progress_goes_to_stderr(fit, capsys):

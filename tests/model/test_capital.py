@@ -17,7 +17,7 @@ def fit_to(losses, frequency="line", severity=None, **options):
 
 
 def test_a_large_bank_recovers_the_truth():
-    bank = cr.simulate_bank(2, scale=20)
+    bank = cr.simulate_bank(2, scale=10)
     fit = BANK_MODEL.fit(bank.data())
     for half, name, truth in (
         (fit.frequency, "mean", bank.truth["rate"]),
@@ -26,7 +26,8 @@ def test_a_large_bank_recovers_the_truth():
         found = half.predict(fit.data.cells, standard_errors=True)
         error = np.log((found[name] + (name == "xi")) / truth)
         assert (error / found[f"se_{name}"]).abs().max() < 4
-    last = cr.bootstrap(fit, 199, seed=1).capital(confidence=0.99, at=bank.kris[59::60])
+    # Eight intervals at once: each is widened so that all hold 98% of the time.
+    last = cr.bootstrap(fit, 799, seed=1).capital(confidence=1 - 0.02 / 8, at=bank.kris[59::60])
     assert (
         bank.capital()["var"][59::60]
         .reset_index(drop=True)

@@ -1,0 +1,48 @@
+"""Warnings of KRIs that move together, and control of multiple tests."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.loss_data import LossData
+from covrisk.errors import warn
+
+#: The variance inflation factor above which effects are hard to tell apart.
+_INFLATED = 5.0
+
+
+def warn_of_collinearity(data: LossData, kris: Sequence[str]) -> None:
+    """Warn of numeric KRIs that the others mostly explain, within units."""
+    table = data.cells if set(kris) <= set(data.cells.columns) else data.losses
+    values = table[
+        [name for name in dict.fromkeys(kris) if table[name].dtype.kind in "iuf"]
+    ].dropna()
+    values = values - values.groupby(data._unit_of(table.loc[values.index])).transform("mean")
+    correlation = values.loc[:, values.std() > 0].corr()
+    if len(correlation) < 2:
+        return
+    factors = np.diag(np.linalg.inv(correlation + 1e-9 * np.eye(len(correlation))))
+    inflated = [
+        f"{name} (variance inflation {factor:.3g}, most with "
+        f"{correlation[name].drop(name).abs().idxmax()})"
+        for name, factor in zip(correlation.columns, factors, strict=True)
+        if factor > _INFLATED
+    ]
+    if inflated:
+        warn(
+            f"These KRIs are collinear: {'; '.join(inflated)}. Their separate effects are poorly "
+            "determined, and moving one alone may be unrealistic. Stress them jointly, or keep one."
+        )
+
+
+def adjusted(p_values: Sequence[float] | pd.Series, method: str) -> Array:
+    """P-values adjusted by one of statsmodels' methods; missing ones stay missing."""
+    from statsmodels.stats.multitest import multipletests
+
+    result = np.array(p_values, dtype=float)
+    tested = ~np.isnan(result)
+    if tested.sum() > 1:
+        result[tested] = multipletests(result[tested], method=method)[1]
+    return result

@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import covrisk as cr
+from tests.support import BANK_MODEL, yearly_losses
+
+
+def test_distribution_function_of_a_total():
+    n, x = np.arange(1, 100), np.array([0.0, 0.5, 4.0, 30.0])
+    exact = 1 - stats.gamma.sf(x[:, None], n) @ stats.poisson.pmf(n, 3)
+    np.testing.assert_allclose(
+        cr.Compound(cr.Poisson(3), cr.Exponential(1)).cdf(x), exact, atol=1e-4
+    )
+
+
+def test_no_future_data_is_used(fit, bank):
+    later, hidden = bank.losses["date"] >= "2025-07-01", bank.kris["period"] >= "2025Q2"
+    losses = bank.losses.assign(loss=bank.losses["loss"] * np.where(later, 50, 1))
+    kris = bank.kris.assign(downtime=bank.kris["downtime"] + 3 * hidden)
+    changed = BANK_MODEL.fit(cr.LossData(losses, by="line", period="quarter", covariates=kris))
+    one, other = (cr.backtest(each, "2025Q1").forecasts for each in (fit, changed))
+    pd.testing.assert_frame_equal(one[:16], other[:16])
+    assert (one["q95"][16:] != other["q95"][16:]).all()
+
+
+def test_a_right_model_passes_and_beats_the_one_without_covariates():
+    # The true trends: a smooth would lag behind their turns, and the backtest would show it.
+    model = cr.LossModel(
+        cr.Frequency("line + downtime + sin((time - 2011) / 2.4)"),
+        BANK_MODEL.severity.replace(nu="line + turnover + cos((time - 2011) / 3)"),
+    )
+    result = cr.backtest(model.fit(cr.simulate_bank(3, scale=3).data()), covariates="actual")
+    assert result.exceedances["level"].tolist() == [0.5, 0.8, 0.9, 0.95]
+    assert result.exceedances["p_value"].min() > 0.01
+    scores = result.scores.iloc[0]
+    assert scores["pit_p_value"] > 0.01 > scores["p_value"]
+    assert scores["skill"] > 0.1
+
+
+def test_a_missed_trend_fails():
+    losses = yearly_losses(dict.fromkeys("ABCDEFGH", 200), xi=0.2)
+    losses["loss"] *= 1.4 ** (losses["date"] - 2011)
+    fit = cr.LossModel(cr.Frequency(), cr.Severity()).fit(cr.LossData(losses, by="line"))
+    result = cr.backtest(fit)
+    assert result.exceedances["p_value"].max() < 1e-4
+    assert result.scores["skill"][0] == pytest.approx(0)

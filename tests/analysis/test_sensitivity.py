@@ -1,0 +1,179 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import covrisk as cr
+from tests.support import BANK_MODEL, yearly_losses
+
+
+@pytest.fixture(scope="module")
+def rich(bank):
+    """Smooth terms, an interaction, a transformed KRI and a categorical one."""
+    kris = bank.kris.assign(
+        staff=np.exp(bank.kris["turnover"]),
+        rating=np.where(bank.kris["downtime"] > 0.5, "red", "green"),
+    )
+    model = cr.LossModel(
+        cr.Frequency("line + s(downtime) + rating + log(staff) + s(time)"),
+        cr.Severity(
+            "gpd", threshold=1e5, xi="line + downtime", nu="line + line:log(staff) + downtime"
+        ),
+    )
+    return model.fit(cr.LossData(bank.losses, by="line", period="quarter", covariates=kris))
+
+
+def last(fit):
+    return fit.data.cells.query("period == '2025Q4'")
+
+
+@pytest.mark.parametrize(
+    ("kri", "shift", "moved"),
+    [
+        ("downtime", None, lambda x, every: x + every.std()),
+        ("downtime", cr.Shift(sd=-2), lambda x, every: x - 2 * every.std()),
+        ("downtime", 0.3, lambda x, every: x + 0.3),
+        ("staff", cr.Shift(percent=-10), lambda x, every: 0.9 * x),
+        ("staff", cr.Shift(to=2), lambda x, every: 2.0),
+        ("rating", cr.Shift(to="red"), lambda x, every: "red"),
+    ],
+)
+def test_a_change_is_capital_at_the_moved_rows(rich, kri, shift, moved):
+    table, rows = cr.sensitivity(rich, kri, shift), last(rich)
+    after = rows.assign(**{kri: moved(rows[kri], rich.data.cells[kri])})
+    assert_allclose(table["var"], rich.capital(at=rows)["var"])
+    assert_allclose(table["var_shifted"], rich.capital(at=after)["var"])
+    assert_allclose(table["via_frequency"] + table["via_severity"], table["change"], atol=1e-4)
+    assert table["lower"].isna().all()
+    if kri != "rating":
+        assert_allclose(table["shift"], after[kri] - rows[kri])
+
+
+def test_a_scale_effect_has_its_closed_form():
+    kris = pd.DataFrame({"year": range(2011, 2021), "x": np.sin(np.arange(10))})
+    data = cr.LossData(yearly_losses({"A": 500}), covariates=kris)
+    fit = cr.LossModel(cr.Frequency(), cr.Severity(nu="x")).fit(data)
+    row, term = cr.sensitivity(fit, "x", 0.5).iloc[0], fit.severity.coefficients.iloc[-1]
+    assert row["var_shifted"] / row["var"] == pytest.approx(np.exp(0.5 * term["estimate"]))
+    assert (row["via_frequency"], row["p_value"]) == (0, pytest.approx(term["p_value"]))
+
+
+def test_the_p_value_is_joint_across_the_halves(fit):
+    model = cr.LossModel(
+        cr.Frequency("line + downtime + s(time) + audit_score"),
+        cr.Severity(threshold=1e5, nu="line + turnover + s(time) + audit_score"),
+    )
+    both = model.fit(fit.data)
+    z = [
+        half.coefficients.set_index("coefficient")["z"]["audit_score"]
+        for half in (both.frequency, both.severity)
+    ]
+    table = cr.sensitivity(both, ["downtime", "audit_score"]).set_index("kri")
+    assert_allclose(table["p_value"]["audit_score"], stats.chi2.sf(np.square(z).sum(), 2))
+    assert_allclose(table["p_adjusted"]["downtime"], 2 * table["p_value"]["downtime"])
+    assert table["p_value"]["audit_score"].iloc[0] > 0.05
+    alone = replace(model, frequency=cr.Frequency("line + audit_score")).fit(fit.data)
+    assert cr.sensitivity(alone, "audit_score")["p_value"][0] < 1e-3
+
+
+def test_intervals_rank_and_materiality(boot):
+    table = cr.sensitivity(boot, ["downtime", "turnover"], period="2020Q1", material=5e6)
+    assert (
+        (table["lower"] > 0)
+        & (table["lower"] < table["change"])
+        & (table["change"] < table["upper"])
+    ).all()
+    assert (table["material"] == (table["change"] >= 5e6)).all()
+    assert (table.sort_values("change").groupby("line")["rank"].last() == 1).all()
+    assert (cr.sensitivity(boot, "downtime", 0)[["change", "lower", "upper"]].abs() < 1).all(
+        axis=None
+    )
+
+
+def test_a_per_loss_kri_moves_every_loss():
+    losses = yearly_losses({"A": 300}).assign(size=np.linspace(1, 5, 300))
+    fit = cr.LossModel(cr.Frequency(), cr.Severity(nu="log(size)")).fit(cr.LossData(losses))
+    row = cr.sensitivity(cr.bootstrap(fit, 59, seed=1), "size", cr.Shift(percent=50)).iloc[0]
+    assert row["var_shifted"] / row["var"] == pytest.approx(
+        1.5 ** fit.severity.coefficients["estimate"].iloc[-1]
+    )
+    assert row["shift"] == pytest.approx(1.5)
+    assert row["lower"] < 0 < row["upper"]
+
+
+def test_stress_curve_and_reverse_agree(rich):
+    rows = last(rich)
+    joint = cr.stress(rich, {"downtime": 1.0, "staff": cr.Shift(to=1.5)})
+    assert_allclose(
+        joint["var_shifted"],
+        rich.capital(at=rows.assign(downtime=rows["downtime"] + 1, staff=1.5))["var"],
+    )
+    curve = cr.response_curve(rich, "downtime", [-1, 1])
+    assert_allclose(curve["var_shifted"][1::2], rich.capital(at=rows.assign(downtime=1.0))["var"])
+
+
+def test_reverse_stress(fit):
+    found = cr.reverse_stress(fit, "turnover", percent=-20)
+    assert_allclose(
+        fit.capital(at=last(fit).assign(turnover=found["value"].to_numpy()))["var"],
+        0.8 * found["var"],
+        rtol=2e-4,
+    )
+    with pytest.warns(cr.CovriskWarning, match="reaches the target for Retail Banking"):
+        assert cr.reverse_stress(fit, "turnover", {"Retail Banking": 1.0})["reached"].tolist() == [
+            False
+        ]
+
+
+def test_attribution_sums_exactly_and_ignores_order(fit):
+    table = cr.attribution(fit, "2015Q1")
+    var = fit.capital().pivot(index="line", columns="period", values="var")
+    assert_allclose(table.groupby("line")["change"].sum(), var["2025Q4"] - var["2015Q1"], rtol=1e-9)
+    assert_allclose(cr.attribution(fit, "2025Q4", "2015Q1")["change"], -table["change"], rtol=1e-9)
+    severity = BANK_MODEL.severity.replace(nu="s(time) + turnover + line")
+    turned = cr.LossModel(cr.Frequency("s(time) + downtime + line"), severity).fit(fit.data)
+    changes = (
+        t.set_index(["line", "driver"])["change"].sort_index()
+        for t in (table, cr.attribution(turned, "2015Q1"))
+    )
+    assert_allclose(*changes, rtol=1e-4)
+
+
+def test_screening_finds_the_driver_at_its_lag(bank):
+    lead = bank.kris.groupby("line")["downtime"].shift(-2).fillna(0)
+    noise = np.random.default_rng(0).normal(size=(3, 480))
+    kris = bank.kris.assign(lead=lead, a=noise[0], b=noise[1], c=noise[2])
+    data = cr.LossData(bank.losses, by="line", period="quarter", covariates=kris)
+    base = cr.LossModel(cr.Frequency("line + s(time)"), BANK_MODEL.severity).fit(data)
+    table = cr.screen_kris(base, ["lead", "a", "b", "c"], lags=range(4))
+    assert table[["kri", "lag", "half"]].iloc[0].tolist() == ["lead", 2, "frequency"]
+    assert abs(table["estimate"][0] - 0.25) < 3 * table["se"][0]
+    assert set(table["kri"][table["selected"]]) == {"lead"}
+    assert_allclose(table["p_adjusted"], stats.false_discovery_control(table["p_value"]))
+
+
+def test_warnings(fit, bank):
+    with pytest.warns(cr.CovriskWarning, match="downtime = .* outside the fitted range"):
+        cr.sensitivity(fit, "downtime", cr.Shift(sd=6))
+    kris = bank.kris.assign(twin=bank.kris["downtime"] + 0.1 * bank.kris["audit_score"])
+    data = cr.LossData(bank.losses, by="line", period="quarter", covariates=kris)
+    twins = replace(BANK_MODEL, frequency=cr.Frequency("line + downtime + twin")).fit(data)
+    with pytest.warns(cr.CovriskWarning, match="collinear: downtime .*most with twin"):
+        cr.sensitivity(twins, "downtime")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("downtim",), "nearest is 'downtime'"),
+        (("audit_score",), "not in the model"),
+        (("rating",), "green, red|red, green"),
+        (("line",), "defines the units"),
+    ],
+)
+def test_refusals(rich, arguments, message):
+    with pytest.raises(cr.CovriskError, match=message):
+        cr.sensitivity(rich, *arguments)
