@@ -234,8 +234,11 @@ class RegressionFit:
         )
 
     def _test(self, columns: Array) -> ChiSquareMix:
+        # Standardised columns mix terms, so the hypothesis is about the named coefficients.
+        # Their units do not matter, and evening them out keeps the test well conditioned.
+        raw = self._to_raw / np.linalg.norm(self._to_raw, axis=1, keepdims=True)
         solution, penalties = self._solution, self._regression.problem.penalties
-        return joint_test(solution.coef, solution.root, self._ridge, penalties, columns)
+        return joint_test(raw @ solution.coef, raw @ solution.root, self._ridge, penalties, columns)
 
     def _test_variable(self, name: str) -> ChiSquareMix:
         """The joint test of every term that reads a column."""

@@ -102,3 +102,18 @@ def test_negative_binomial_equals_statsmodels(panel):
     assert ours.aic == pytest.approx(theirs.aic)
     assert_allclose(ours.predict(panel)["mean"], theirs.predict(), rtol=1e-6)
     assert ours.predict(panel)["size"][0] == pytest.approx(1 / theirs.params["alpha"], rel=1e-6)
+
+
+def test_term_tests_are_statsmodels_wald_tests_in_any_order(panel):
+    table = panel.assign(follower=panel["downtime"] + 0.5 * panel["turnover"])
+    terms = ["follower", "line", "downtime", "t"]
+    theirs = smf.poisson("count ~ " + " + ".join(terms), table).fit(disp=False)
+    expected = theirs.wald_test_terms(scalar=True).table["statistic"][terms]
+    for order in (terms, terms[::-1]):
+        found = cr.Frequency(" + ".join(order)).fit(table).terms.set_index("term")
+        assert_allclose(found["statistic"][terms], expected, rtol=1e-6)
+    smooths = [
+        cr.Frequency(f).fit(table).terms.set_index("term")["p_value"].sort_index()
+        for f in ("s(follower) + s(downtime)", "s(downtime) + s(follower)")
+    ]
+    assert_allclose(*smooths, rtol=0.01)
