@@ -13,8 +13,11 @@ _PUBLIC = {
     "analysis.crosscheck": ["cross_check"],
     "analysis.describe": ["describe", "count_matrix"],
     "analysis.effects": ["partial_effects"],
+    "analysis.firm": ["Firm"],
     "analysis.goodness": ["goodness_of_fit"],
     "analysis.influence": ["influence"],
+    "analysis.pivot": ["pivot_scenarios"],
+    "analysis.rce": ["reduced_bias"],
     "analysis.residuals": ["residuals", "qq_table", "dispersion"],
     "analysis.response": ["response_curve", "reverse_stress"],
     "analysis.screening": ["screen_kris"],
@@ -24,7 +27,11 @@ _PUBLIC = {
     "analysis.thresholds": ["mean_excess", "recommend_threshold"],
     "analysis.treatments": ["compare_treatments"],
     "analysis.unseen": ["unseen_losses"],
+    "capital.basel": ["basic_indicator", "standardised_charge"],
     "capital.compound": ["Compound"],
+    "capital.dependence": ["Copula"],
+    "capital.portfolio": ["Portfolio"],
+    "capital.scenarios": ["scenario"],
     "data.loss_data": ["LossData"],
     "data.simulated": ["simulate_bank"],
     "data.tables": ["read_table"],
@@ -62,8 +69,11 @@ if TYPE_CHECKING:
     from covrisk.analysis.describe import count_matrix as count_matrix
     from covrisk.analysis.describe import describe as describe
     from covrisk.analysis.effects import partial_effects as partial_effects
+    from covrisk.analysis.firm import Firm as Firm
     from covrisk.analysis.goodness import goodness_of_fit as goodness_of_fit
     from covrisk.analysis.influence import influence as influence
+    from covrisk.analysis.pivot import pivot_scenarios as pivot_scenarios
+    from covrisk.analysis.rce import reduced_bias as reduced_bias
     from covrisk.analysis.residuals import dispersion as dispersion
     from covrisk.analysis.residuals import qq_table as qq_table
     from covrisk.analysis.residuals import residuals as residuals
@@ -80,7 +90,12 @@ if TYPE_CHECKING:
     from covrisk.analysis.thresholds import recommend_threshold as recommend_threshold
     from covrisk.analysis.treatments import compare_treatments as compare_treatments
     from covrisk.analysis.unseen import unseen_losses as unseen_losses
+    from covrisk.capital.basel import basic_indicator as basic_indicator
+    from covrisk.capital.basel import standardised_charge as standardised_charge
     from covrisk.capital.compound import Compound as Compound
+    from covrisk.capital.dependence import Copula as Copula
+    from covrisk.capital.portfolio import Portfolio as Portfolio
+    from covrisk.capital.scenarios import scenario as scenario
     from covrisk.data.loss_data import LossData as LossData
     from covrisk.data.simulated import simulate_bank as simulate_bank
     from covrisk.data.tables import read_table as read_table

@@ -13,10 +13,8 @@ from covrisk.analysis.defaults import quoted
 from covrisk.analysis.halves import frequency_of
 from covrisk.analysis.shifts import CLOCK
 from covrisk.arrays import Array
-from covrisk.capital.compound import Compound
 from covrisk.data.labels import plain, unit_keys
 from covrisk.data.loss_data import SOURCE, LossData
-from covrisk.distributions.counts import NegativeBinomial
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.formula.parse import parse
 from covrisk.model.cells import plan
@@ -81,11 +79,7 @@ def _forecast(fit: LossFit, rows: pd.DataFrame, share: Array, totals: Array) -> 
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
     quantiles, below = np.empty((_SCORED.size, len(rows))), np.empty(len(rows))
     for cells in plan(fit, rows):
-        year, own, per_year = cells.annual(), cells.positions, fit.data._calendar.per_year
-        counts = NegativeBinomial(
-            year.frequency.mean * share[own] / per_year, year.frequency.size / per_year
-        )
-        period = Compound(counts, year.severity)
+        own, period = cells.positions, cells.period(share[cells.positions])
         quantiles[:, own], below[own] = period.value_at_risk(_SCORED), period.cdf(totals[own])
     return quantiles, below
 

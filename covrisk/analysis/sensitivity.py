@@ -1,6 +1,6 @@
 """What each KRI does to capital, in money."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -94,10 +94,28 @@ def sensitivity(
         within the unit by the size of the change.
     """
     fit = split_source(source)[0]
-    rows, shifts = (
-        rows_for(fit, period, at),
-        as_shifts(kris_of(fit) if kris is None else kris, shift),
+    rows = rows_for(fit, period, at)
+
+    def effect(change: Change) -> dict[str, Array]:
+        return effect_of(source, rows, change, level, confidence)
+
+    return kri_table(
+        fit, rows, identity_of(fit, rows), kris, shift, effect, material, material_share
     )
+
+
+def kri_table(
+    fit: LossFit,
+    rows: pd.DataFrame,
+    identity: pd.DataFrame,
+    kris: Any,
+    shift: Any,
+    effect: Callable[[Change], dict[str, Array]],
+    material: float | None,
+    material_share: float,
+) -> pd.DataFrame:
+    """The table of `sensitivity`, for each row or, if `identity` has just one, for them all."""
+    shifts = as_shifts(kris_of(fit) if kris is None else kris, shift)
     changes = {kri: change_of(fit, {kri: each}) for kri, each in shifts.items()}
     warn_of_collinearity(fit.data, kris_of(fit))
     p_values, tables = [p_value_of(fit, kri) for kri in shifts], []
@@ -105,16 +123,18 @@ def sensitivity(
         changes.items(), p_values, adjusted(p_values, "holm"), strict=True
     ):
         warn_of_range(fit, rows, change, [kri])
-        found = effect_of(source, rows, change, level, confidence)
+        found, size = effect(change), _size_of_shift(fit, rows, kri, change)
+        if len(identity) < len(rows):
+            size = size[:1] if size.dtype == object else size.mean(keepdims=True)
         bar = material_share * found["var"] if material is None else material
         columns: dict[str, Any] = {
             "kri": kri,
-            "shift": _size_of_shift(fit, rows, kri, change),
+            "shift": size,
             **found,
         }
         columns |= {"p_value": p_value, "p_adjusted": p_adjusted}
         columns["material"] = (np.abs(found["change"]) >= bar) & (found["change"] != 0)
-        tables.append(beside(identity_of(fit, rows), columns))
+        tables.append(beside(identity, columns))
     table = pd.concat(tables)
     table["rank"] = (
         table["change"]

@@ -1,7 +1,7 @@
 """Ways to move a KRI, and what the move does to capital."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -14,7 +14,7 @@ from covrisk.analysis.pivots import REPLICATE_VALUES, draw_predictors
 from covrisk.arrays import Array
 from covrisk.capital.compound import check_levels
 from covrisk.errors import CovriskError, listing, unknown
-from covrisk.model.cells import Cells, plan
+from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit
 from covrisk.parallel import single_threaded
 from covrisk.regression.binding import warn_outside
@@ -134,7 +134,7 @@ def _ends(
     boot: Bootstrap,
     rows: pd.DataFrame,
     change: Change,
-    found: dict[str, Array],
+    values: Array,
     level: float,
     confidence: float,
 ) -> Array:
@@ -148,49 +148,46 @@ def _ends(
             capital_draws(
                 cells,
                 draw_predictors(cells, boot._refits, interval, base),
-                found[name][cells.positions],
+                var[cells.positions],
                 level,
             )
-            for cells, base, name in ((before, None, "var"), (after, before, "var_shifted"))
+            for cells, base, var in ((before, None, values[0]), (after, before, values[3]))
         )
         ends[:, before.positions] = (end - start).ends(confidence)
     return ends
 
 
-def _four_ways(before: Cells, after: Cells, level: float) -> Array:
-    """VaR with neither half moved, only the counts, only the sizes, and both."""
-    versions = (
-        before,
-        replace(before, counts=after.counts),
-        replace(after, counts=before.counts),
-        after,
-    )
-    return np.array([cells.annual().value_at_risk(level) for cells in versions])
+def channels(values: Array, ends: Array) -> dict[str, Array]:
+    """The money columns, from VaR at the four steps of `Cells.between` and an interval."""
+    neither, counts, sizes, both = values
+    # Each channel is averaged over going first and going second, so the two sum to the change.
+    return {
+        **{
+            "var": neither,
+            "var_shifted": both,
+            "change": both - neither,
+            "lower": ends[0],
+            "upper": ends[1],
+        },
+        "via_frequency": ((counts - neither) + (both - sizes)) / 2,
+        "via_severity": ((sizes - neither) + (both - counts)) / 2,
+    }
 
 
 def effect_of(
     source: Any, rows: pd.DataFrame, change: Change, level: float, confidence: float
 ) -> dict[str, Array]:
-    """VaR before and after a change, the interval of the difference, and its two channels."""
+    """What a change does to each row's VaR."""
     (fit, boot), (level,) = split_source(source), check_levels(float(level))
     values = np.empty((4, len(rows)))
     with single_threaded():
         for before, after in zip(plan(fit, rows), plan(fit, rows, change=change), strict=True):
-            values[:, before.positions] = _four_ways(before, after, level)
-        neither, counts, sizes, both = values
-        found = {"var": neither, "var_shifted": both, "change": both - neither}
+            values[:, before.positions] = [
+                cells.annual().value_at_risk(level) for cells in before.between(after)
+            ]
         ends = (
             np.full((2, len(rows)), np.nan)
             if boot is None
-            else _ends(boot, rows, change, found, level, confidence)
+            else _ends(boot, rows, change, values, level, confidence)
         )
-    # Each channel is averaged over going first and going second, so the two sum to the change.
-    channels = {
-        "via_frequency": (counts - neither) + (both - sizes),
-        "via_severity": (sizes - neither) + (both - counts),
-    }
-    return (
-        found
-        | {"lower": ends[0], "upper": ends[1]}
-        | {name: twice / 2 for name, twice in channels.items()}
-    )
+    return channels(values, ends)

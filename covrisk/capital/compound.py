@@ -163,11 +163,16 @@ class Compound(Parametric):
         shape = (*np.shape(level), *self.batch_shape)
         return RiskMeasures(*(np.reshape(column, shape)[()] for column in zip(*rows, strict=True)))
 
+    def _limited_mean(self, amounts: Array) -> Array:
+        return lattice.limited_mean(
+            lattice.engine_for(self.frequency, self.severity, lattice.by_fft), amounts
+        )
+
     def _no_loss(self) -> Array:
         """The probability of a total of zero."""
         return np.exp(self.frequency._log_pgf(-self.severity.sf(0.0)))
 
-    def _guess(self, level: float) -> Array:
+    def _guess(self, level: float | Array) -> Array:
         guess = rough_quantile(self.frequency, self.severity, level)
         return np.where(guess > 0, guess, np.where(np.isnan(guess), self.severity.isf(1e-3), 1.0))
 

@@ -32,24 +32,21 @@ def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Ar
     return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
 
 
-def log_transform(counts: Counts, survival: Array) -> Array:
-    """The log Fourier transform of the tilted annual loss."""
+def less_one(survival: Array) -> Array:
+    """The Fourier transform of the tilted severity, less one."""
     tilt = np.exp(-_TILT * np.linspace(0, 1, survival.shape[1], endpoint=False))
-    less_one = -np.diff(survival, axis=1, prepend=0.0) * tilt
-    return counts._log_pgf(fft.rfft(less_one, axis=1).T).T
+    return fft.rfft(-np.diff(survival, axis=1, prepend=0.0) * tilt, axis=1)
 
 
-def invert(log_transformed: Array) -> Array:
-    """The distribution function on the grid, from `log_transform`."""
-    tilted = fft.irfft(np.exp(log_transformed), axis=1)
-    return np.cumsum(
-        tilted * np.exp(_TILT * np.linspace(0, 1, tilted.shape[1], endpoint=False)), axis=1
-    )
+def masses(transform: Array) -> Array:
+    """The masses on the grid, from their tilted transform."""
+    tilted = fft.irfft(transform, axis=1)
+    return tilted * np.exp(_TILT * np.linspace(0, 1, tilted.shape[1], endpoint=False))
 
 
 def by_fft(counts: Counts, survival: Array) -> Array:
     """The distribution function of annual loss on the grid."""
-    return invert(log_transform(counts, survival))
+    return np.cumsum(masses(np.exp(counts._log_pgf(less_one(survival).T).T)), axis=1)
 
 
 def by_recursion(counts: Counts, survival: Array) -> Array:
@@ -85,15 +82,17 @@ def engine_for(
     return engine
 
 
-def _read(cdf: Array, step: Array, level: float, at_zero: Array) -> tuple[Array, Array]:
+def _read(cdf: Array, step: Array, level: Array, at_zero: Array) -> tuple[Array, Array]:
     """The quantile q, infinite if it is off the grid, and E[min(L, q)] − (1 − level) q."""
-    rows, reached = np.arange(len(cdf)), cdf >= level
+    rows, reached = np.arange(len(cdf)), cdf >= level[:, None]
     after = reached.argmax(axis=1)
     before = np.where(after > 0, cdf[rows, after - 1], at_zero)
     share = (level - before) / (cdf[rows, after] - before)
     # The value at a point stands for the distribution function half a step further on.
     quantile = step * np.where(after > 0, after - 0.5 + share, share / 2)
-    below = np.where(np.arange(cdf.shape[1]) < after[:, None], level - cdf, 0.0).sum(axis=1)
+    below = np.where(np.arange(cdf.shape[1]) < after[:, None], level[:, None] - cdf, 0.0).sum(
+        axis=1
+    )
     return np.where(reached.any(axis=1), quantile, np.inf), step * below
 
 
@@ -109,12 +108,14 @@ def adapt(
     engine: Engine,
     guess: Array,
     at_zero: Array,
-    level: float,
+    level: float | Array,
     most_points: int,
     mean: Array | None = None,
+    tolerance: float = TOLERANCE,
 ) -> GridResult:
     """Refine each cell's grid until its quantile settles, and its shortfall if `mean` is given."""
     quantile, below = np.zeros(guess.size), np.zeros(guess.size)
+    levels = np.broadcast_to(level, guess.shape)
     span, points = 2.0 * guess, np.full(guess.size, _FIRST_POINTS)
     pending, worst = at_zero < level, 0.0
     beyond = pending & ~(span < 1e305)
@@ -129,8 +130,8 @@ def adapt(
             step = span[cells] / size
             with quiet():
                 fine, coarse = engine(cells, step, size)
-                value, under = _read(fine, step, level, at_zero[cells])
-                check, check_under = _read(coarse, 2 * step, level, at_zero[cells])
+                value, under = _read(fine, step, levels[cells], at_zero[cells])
+                check, check_under = _read(coarse, 2 * step, levels[cells], at_zero[cells])
                 error = np.abs(check / value - 1)
                 if mean is not None:
                     error = np.fmax(error, np.abs(check_under - under) / (mean[cells] - under))
@@ -138,22 +139,22 @@ def adapt(
                 raise CovriskError("The severity gives NaN on the grid. Check its parameters.")
             position = value / span[cells]
             placed = (position > 0.2) & (position < 0.7)
-            done = placed & ((error < TOLERANCE) | (size >= most_points))
+            done = placed & ((error < tolerance) | (size >= most_points))
             worst = max(worst, error[done].max(initial=0.0))
             quantile[cells], below[cells], pending[cells] = value, under, ~done
             span[cells] = np.where(
                 placed, span[cells], np.where(np.isinf(value), 4 * span[cells], 2 * value)
             )
             # The error falls fourfold with each doubling at best.
-            jump = 2 ** np.clip(np.ceil(np.log2(np.nan_to_num(error) / TOLERANCE + 1e-9) / 2), 1, 3)
+            jump = 2 ** np.clip(np.ceil(np.log2(np.nan_to_num(error) / tolerance + 1e-9) / 2), 1, 3)
             points[cells] = np.minimum(np.where(placed, size * jump, size), most_points)
     if pending.any():
         raise CovriskError(
-            f'The {level:g} quantile could not be placed on a grid. Use method="mc".'
+            f'The {levels[pending][0]:g} quantile could not be placed on a grid. Use method="mc".'
         )
-    if worst > 3 * TOLERANCE:
+    if worst > 3 * tolerance:
         warn(
-            f"The grid reached {most_points:,} points with an error of about {worst:.1%} remaining."
+            f"The grid reached {most_points:,} points with an error of about {worst:.2%} remaining."
         )
     return GridResult(quantile, below)
 
@@ -180,3 +181,11 @@ def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Arr
             4 * points,
         )
     return result
+
+
+def limited_mean(engine: Engine, amounts: Array, points: int = 4096) -> Array:
+    """E[min(total, amount)] for each cell, where the amount lies far out in the tail."""
+    step = 2 * amounts / points
+    with quiet():
+        cdf = engine(np.arange(amounts.size), step, points)[0]
+    return np.where(amounts > 0, step * (1 - cdf[:, : points // 2]).sum(axis=1), 0.0)

@@ -8,7 +8,7 @@ from covrisk.distributions.base import Distribution
 from covrisk.distributions.counts import Counts
 
 
-def rough_quantile(counts: Counts, severity: Distribution, level: float) -> Array:
+def rough_quantile(counts: Counts, severity: Distribution, level: float | Array) -> Array:
     """The quantile to within several per cent at high levels, for any weight of tail.
 
     It is the mean of the ordinary losses plus a blend of the largest loss, which rules a heavy
@@ -20,7 +20,7 @@ def rough_quantile(counts: Counts, severity: Distribution, level: float) -> Arra
         largest = severity._from_logsf(np.log(np.minimum(chance, 0.9)))
         first, second = severity._rough_moments(largest)
         mean = counts.mean * first
-        spread = max(special.ndtri(level), 0.0) * np.sqrt(
+        spread = np.maximum(special.ndtri(level), 0.0) * np.sqrt(
             counts.mean * second + mean**2 / counts.size
         )
         return mean + largest * np.cbrt(1 + (spread / largest) ** 3)

@@ -228,7 +228,7 @@ class _Below(Distribution):
         return (self.base._lev(x) - x * self.base.sf(self.limit)) / self.base.cdf(self.limit)
 
     def _mean(self) -> Array:
-        return self._lev(self.limit)
+        return self.limited_mean(self.limit)
 
 
 def splice(body: Any, tail: Any, tail_share: Values = None) -> Mixture:

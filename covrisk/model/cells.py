@@ -95,6 +95,18 @@ class Cells:
             mean = mean * (1 + ratio)
         return Compound(NegativeBinomial(mean, size), severity)
 
+    def period(self, observed: Array) -> Compound:
+        """The loss over one period, of which the share `observed` is observed."""
+        year, per_year = self.annual(), self.fit.data._calendar.per_year
+        counts = NegativeBinomial(
+            year.frequency.mean * observed / per_year, year.frequency.size / per_year
+        )
+        return Compound(counts, year.severity)
+
+    def between(self, after: "Cells") -> tuple["Cells", ...]:
+        """Steps toward `after`: neither half moved, only the counts, only the sizes, both."""
+        return self, replace(self, counts=after.counts), replace(after, counts=self.counts), after
+
     def rate(self, eta: list[Array]) -> Array:
         """The expected number of losses above the threshold in a year."""
         return np.exp(eta[0][..., 0]) * self.fit.data._calendar.per_year

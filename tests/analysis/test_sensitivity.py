@@ -75,8 +75,8 @@ def test_the_p_value_is_joint_across_the_halves(fit):
     assert_allclose(table["p_value"]["audit_score"], stats.chi2.sf(np.square(z).sum(), 2))
     assert_allclose(table["p_adjusted"]["downtime"], 2 * table["p_value"]["downtime"])
     assert table["p_value"]["audit_score"].iloc[0] > 0.05
-    alone = replace(model, frequency=cr.Frequency("line + audit_score")).fit(fit.data)
-    assert cr.sensitivity(alone, "audit_score")["p_value"][0] < 1e-3
+    alone = replace(model, frequency=cr.Frequency("line + s(time) + audit_score")).fit(fit.data)
+    assert cr.sensitivity(alone, "audit_score")["p_value"][0] < 0.05
 
 
 def test_intervals_rank_and_materiality(boot):

@@ -1,0 +1,87 @@
+"""The total of units whose annual totals are joined by a copula, by importance sampling."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from covrisk.arrays import Array, quiet
+from covrisk.capital import lattice
+from covrisk.capital.compound import Compound
+
+_NODES = 40
+
+
+def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
+    """One unit's annual loss at each survival probability, interpolated between FFT quantiles."""
+    some = float(1 - unit._no_loss()[0])
+    deepest = min(max((1 - level) / 300, 1e-7), some / 100)
+    if some < 1e-7:
+        return np.zeros(survivals.size)
+    # In the log odds of a loss being exceeded, log quantiles are close to a straight line.
+    nodes = np.linspace(-5.0, np.log(some / max(deepest, 1e-9) - 1), _NODES)
+    if 1 - level < some / 2:
+        nodes = np.unique(np.append(nodes, np.log(some / (1 - level) - 1)))
+    tiled, levels = unit._flat(nodes.shape), 1 - some / (1 + np.exp(nodes))
+    engine = lattice.engine_for(tiled.frequency, tiled.severity, lattice.by_fft)
+    logs = np.log(
+        lattice.adapt(
+            engine, tiled._guess(levels), tiled._no_loss(), levels, 2**16, tolerance=1e-3
+        ).quantile
+    )
+    with quiet():
+        odds = np.log(some / np.maximum(survivals, 1e-100) - 1)
+        beyond = np.maximum(odds - nodes[-1], 0.0) * (logs[-1] - logs[-3]) / (nodes[-1] - nodes[-3])
+        return np.where(survivals < some, np.exp(np.interp(odds, nodes, logs) + beyond), 0.0)
+
+
+def upper_quantile(totals: Array, weights: Array, chance: float) -> Array:
+    """The total exceeded with probability `chance`, for each row of `totals`."""
+    order = np.argsort(-totals, axis=-1)
+    falling, passed = (
+        np.take_along_axis(totals, order, -1),
+        np.cumsum(weights[order], axis=-1) - weights[order] / 2,
+    )
+    rows = zip(passed.reshape(-1, weights.size), falling.reshape(-1, weights.size), strict=True)
+    return np.reshape([np.interp(chance, *row) for row in rows], totals.shape[:-1])
+
+
+@dataclass(frozen=True)
+class JointSample:
+    """Each unit's loss in each of some weighted years."""
+
+    units: Sequence[Compound]
+    losses: Array
+    weights: Array
+
+    @cached_property
+    def totals(self) -> Array:
+        """Each year's total."""
+        return self.losses.sum(axis=1)
+
+    def quantile(self, level: float) -> float:
+        """The total's quantile."""
+        return float(upper_quantile(self.totals, self.weights, 1 - level))
+
+    def error(self, level: float) -> float:
+        """The quantile's standard error. It ignores the stratification, so it is high."""
+        beyond = self.weights * (self.totals > self.quantile(level))
+        spread = min(np.sqrt(beyond.size) * beyond.std(), (1 - level) / 4)
+        return (self.quantile(level + 2 * spread) - self.quantile(level - 2 * spread)) / 4
+
+    def shortfall(self, level: float) -> float:
+        """Each unit's own excess over the quantile is exact, so only a bounded part is sampled."""
+        var = self.quantile(level)
+        own = sum(
+            float(unit._mean()[0] - unit._limited_mean(np.array([var]))[0]) for unit in self.units
+        )
+        joint = np.maximum(np.minimum(self.losses, var).sum(axis=1) - var, 0.0)
+        return var + (own + float(self.weights @ joint)) / (1 - level)
+
+    def contributions(self, level: float) -> Array:
+        """Each unit's share of the total in years near the quantile, up to a common factor."""
+        near = (self.totals >= self.quantile(1 - 1.3 * (1 - level))) & (
+            self.totals <= self.quantile(1 - 0.7 * (1 - level))
+        )
+        return (self.weights[near] / np.maximum(self.totals[near], 1e-300)) @ self.losses[near]

@@ -1,0 +1,53 @@
+"""Annual loss from expert judgement, for units with little or no data."""
+
+import numpy as np
+from scipy import special
+
+from covrisk.capital.compound import Compound
+from covrisk.distributions.burr import LogLogistic
+from covrisk.distributions.counts import Poisson
+from covrisk.distributions.lognormal import LogNormal
+from covrisk.errors import CovriskError, check_choice, check_probability
+
+
+def scenario(
+    typical: float,
+    worst: float,
+    frequency: float,
+    family: str = "lognormal",
+    *,
+    worst_level: float = 0.99,
+    typical_is: str | None = None,
+) -> Compound:
+    """Poisson counts, and the severity that has a given typical loss and worst case.
+
+    Parameters
+    ----------
+    typical, worst : float
+        Amounts. The worst case is the `worst_level` quantile of one loss.
+    frequency : float
+        Losses in a year.
+    family : {"lognormal", "loglogistic"}
+    worst_level : float
+    typical_is : {"mode", "median"}, optional
+        By default the mode of a lognormal and the median of a log-logistic, as in Jöhnemark (2012).
+    """
+    check_choice("scenario family", family, ("lognormal", "loglogistic"))
+    typical_is = typical_is or ("mode" if family == "lognormal" else "median")
+    check_choice(
+        f"typical_is for a {family}",
+        typical_is,
+        ("median", "mode") if family == "lognormal" else ["median"],
+    )
+    if not (0 < typical < worst < np.inf and check_probability("worst_level", worst_level) > 0.5):
+        raise CovriskError(
+            f"A scenario needs 0 < typical < worst, and worst_level above 0.5; got {typical}, "
+            f"{worst} and {worst_level}."
+        )
+    spread, z = np.log(worst / typical), special.ndtri(worst_level)
+    if family == "loglogistic":
+        return Compound(
+            Poisson(frequency), LogLogistic(special.logit(worst_level) / spread, typical)
+        )
+    sigma = spread / z if typical_is == "median" else np.sqrt(spread + z * z / 4) - z / 2
+    return Compound(Poisson(frequency), LogNormal(np.log(worst) - sigma * z, sigma))
