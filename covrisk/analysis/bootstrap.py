@@ -21,6 +21,7 @@ from covrisk.model.cells import Cells, plan
 from covrisk.model.fit import LossFit
 from covrisk.parallel import Workers, settle_seed, single_threaded, stream
 from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import Solution, Status
 
 SCHEMES = ("post-blackened", "parametric")
@@ -231,6 +232,9 @@ def bootstrap(
     roots = [
         np.repeat(main.root[None].astype(np.float32), replicates + 1, axis=0) for main in mains
     ]
+    for root, half in zip(roots, (fit.frequency, fit.severity), strict=True):
+        if isinstance(half, RegressionFit):
+            root[0] = refits.cautious_root(half)
     kept, at_limit = 1, 0
     for halves in workers.map(
         partial(_refit, (counts, sizes)), refits.batches(replicates, *problems), "Refitting"

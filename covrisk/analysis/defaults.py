@@ -56,5 +56,6 @@ def first_model(data: LossData, threshold: float, kris: Sequence[str] = ()) -> L
     periods, smooth = len(data.periods), len(data.periods) >= 10
     trend = ["s(time)" if smooth else "time"] * bool(periods >= 4 and excesses.sum() >= _ENOUGH)
     both = _joined(*units, *map(quoted, kris), *trend)
+    counted = _joined(*units, *(quoted(name) for name in kris if name in data.cells), *trend)
     severity = Severity("gpd", threshold=threshold, xi=_joined(*shape), nu=both)
-    return LossModel(Frequency(both, "negbin"), severity)
+    return LossModel(Frequency(counted, "negbin"), severity)

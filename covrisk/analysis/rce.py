@@ -134,7 +134,12 @@ def reduced_bias(
     )
     if c is None:
         boot: Bootstrap = bootstrap(fit, replicates, seed, scheme="parametric", progress=False)
-        origin, coefs, roots = "simulation", boot._refits.coefs, boot._refits.roots
+        origin, coefs = "simulation", boot._refits.coefs
+        counts, sizes = (
+            np.concatenate([own, refit[1:]])
+            for own, refit in zip(roots, boot._refits.roots, strict=True)
+        )
+        roots = counts, sizes
     var, (factor, exponent) = (
         fit._capital(rows, [level])["var"].to_numpy(),
         np.empty((2, len(rows))),

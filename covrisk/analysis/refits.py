@@ -1,7 +1,7 @@
 """Resampled responses, and batches of refits to them. All refits share the main fit's design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,11 @@ from covrisk.distributions.counts import Counts
 from covrisk.errors import CovriskError, warn
 from covrisk.parallel import stream
 from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.linalg import inverse_root, plus_diagonal
 from covrisk.regression.problem import Problem
+from covrisk.regression.result import RegressionFit
 from covrisk.regression.severity import SeverityFit
+from covrisk.regression.smoothing import select
 from covrisk.regression.solver import Solution, solve
 
 #: A refit takes one last step once it is within a hundredth of a standard error.
@@ -117,6 +120,28 @@ def size_refitter(fit: SeverityFit, seed: int, reselect: bool, strata: Array | N
     return Refitter(
         fit._regression.problem, solution.coef, solution.strengths, reselect, seed, SIZES, draw
     )
+
+
+def cautious_root(fit: RegressionFit) -> Array:
+    """The covariance root, with each REML term given at least one penalised degree of freedom.
+
+    A term that REML shrinks to nothing may still hide a curve or a difference between units.
+    Neither its covariance nor refits to samples from it would allow for that.
+    """
+    problem, solution = fit._regression.problem, fit._solution
+    if all(penalty.df is not None for penalty in problem.penalties):
+        return solution.root
+    least = [
+        replace(p, df=p.df or min(1.0, (p.columns.stop - p.columns.start) / 3))
+        for p in problem.penalties
+    ]
+    with quiet():
+        point = problem.evaluate(fit._regression.y[None], solution.coef[None])
+        strengths = select(
+            replace(problem, penalties=least), point, solution.strengths[None], 50.0
+        )[0]
+        ridge = problem.ridge(np.minimum(strengths, solution.strengths))
+        return inverse_root(plus_diagonal(problem.information(point, False), ridge))[0]
 
 
 def failure_notes(failed: int, replicates: int) -> list[str]:

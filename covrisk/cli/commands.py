@@ -1,5 +1,6 @@
 """What each command does, once its arguments are parsed."""
 
+import io
 import os
 import sys
 import tempfile
@@ -9,16 +10,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from covrisk.analysis.bootstrap import bootstrap
 from covrisk.analysis.defaults import first_model
+from covrisk.analysis.shifts import CLOCK
 from covrisk.analysis.thresholds import recommend_threshold
 from covrisk.cli import config as toml
 from covrisk.cli import pipeline
-from covrisk.cli.inputs import Files, model_of, per_loss_columns
-from covrisk.cli.outputs import check_folder, csv_bytes, publish
+from covrisk.cli.inputs import Files, per_loss_columns
+from covrisk.cli.outputs import check_folder, csv_bytes, publish, to_csv
+from covrisk.cli.schema import Config
+from covrisk.data.columns import fold
 from covrisk.data.loss_data import LossData
 from covrisk.data.simulated import simulate_bank
+from covrisk.data.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
+from covrisk.model.saving import load, to_json
 from covrisk.parallel import Workers
+from covrisk.report import plots
+from covrisk.report.formatting import pages
+from covrisk.report.page import render
+from covrisk.report.results import Results
 
 
 def say(message: str) -> None:
@@ -41,21 +52,19 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield seen
 
 
-def _finish(
-    config: toml.Config,
-    files: Files,
-    data: LossData,
-    out: Path,
-    workers: Workers,
-    seen: list[str],
-    extra: dict[str, bytes],
-) -> None:
-    results = pipeline.run(config, data, workers, say)
-    publish(out, results | extra, files.paths)
-    say(f"Wrote {len(results | extra)} files to {out}.")
+def _finish(run: pipeline.Run, out: Path, seen: list[str], extra: dict[str, bytes]) -> None:
+    tables = run.tables()
+    say("Writing the report")
+    picture = io.BytesIO()
+    plots.capital(pages(tables["capital"], "period", 60)[0]).savefig(picture, dpi=130)
+    page = render(Results(run.config.title, run.fit, tables, seen, run.record()))
+    results = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()} | extra
+    results |= {"capital.png": picture.getvalue(), "model.json": to_json(run.fit).encode()}
+    publish(out, results | {"report.html": page.encode()}, run.files.paths)
+    say(f"Wrote {len(results) + 1} files. Start with {out / 'report.html'}")
 
 
-def _generated(config: toml.Config, out: Path) -> dict[str, bytes]:
+def _generated(config: Config, out: Path) -> dict[str, bytes]:
     """The TOML that a command made up, unless it would replace one of the user's own."""
     target = out / "model.toml"
     if target.is_file() and not target.read_bytes().startswith(toml.GENERATED.encode()):
@@ -86,6 +95,15 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
                 "nu": "line + downtime + turnover + audit_score + s(time)",
             },
             "bootstrap": {"replicates": replicates},
+            "diagnostics": {"thresholds": True},
+            "portfolio": {"every_period": True, "allocation": "euler"},
+            "sensitivity": {"shift": {"sd": -1}},
+            "stress": [
+                {"name": "A bad quarter", "shifts": {"downtime": {"sd": 1}, "turnover": {"sd": 1}}}
+            ],
+            "response": [{"kri": "turnover"}],
+            "attribution": {"start": "2020Q4"},
+            "backtest": {"start": "2023Q1"},
         }
     )
     inputs = {"losses.csv": csv_bytes(bank.losses), "kris.csv": csv_bytes(bank.kris)}
@@ -98,7 +116,7 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
         files = Files(config.data, Path(scratch))
         publish(Path(scratch), inputs, [], whole_run=False)
         extra = inputs | generated | {"true_capital.csv": csv_bytes(bank.capital())}
-        _finish(config, files, files.loss_data([]), out, workers, seen, extra)
+        _finish(pipeline.Run(config, files, files.loss_data([]), workers, say), out, seen, extra)
 
 
 def _relative(path: str, folder: Path) -> str:
@@ -108,26 +126,55 @@ def _relative(path: str, folder: Path) -> str:
         return Path(path).resolve().as_posix()
 
 
-def fit(content: dict[str, Any], threshold: float | None, out: Path, workers: Workers) -> None:
+def _numeric_covariates(data: LossData) -> list[str]:
+    """The covariates that vary as numbers, but for the calendar, exposure and row numbers."""
+    own = {fold(name) for name in (*CLOCK, *data.by, data.exposure, "column 1")}
+    numeric = [
+        name
+        for name, column in data.cells.items()
+        if any(
+            isinstance(v, int | float) and not isinstance(v, bool) and v == v
+            for v in column.iloc[:200].tolist()
+        )
+    ]
+    return [name for name in numeric if fold(name) not in own and data.cells[name].nunique() > 1]
+
+
+def fit(
+    content: dict[str, Any],
+    threshold: float | None,
+    kris: list[str] | None,
+    out: Path,
+    workers: Workers,
+) -> None:
     """Choose a first model for the files in `content`, a configuration without one, and run it."""
     check_folder(out)
-    start = toml.validate(content)
+    start, choice = toml.validate(content), None
     with recorded_warnings() as seen:
         files = Files(start.data, Path())
-        data = files.loss_data([])
+        data = files.loss_data(kris or [])
+        if kris is None and (kris := _numeric_covariates(data)):
+            say(f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri.")
         if threshold is None:
             say("Choosing a threshold")
             choice = recommend_threshold(data, seed=start.seed)
             say(choice.reason)
             threshold = choice.threshold
-        model = first_model(data, threshold)
+        model = first_model(data._spelt(kris or []), threshold, kris or [])
         content["frequency"] = vars(model.frequency)
         content["severity"] = {"threshold": threshold, **model.severity.formulas}
+        content["diagnostics"] = {"thresholds": True}
+        content["sensitivity"] = {} if kris else None
         for table in (content["data"]["losses"], content["data"]["covariates"]):
             if table:
                 table["path"] = _relative(table["path"], out)
         config = toml.validate(content)
-        _finish(config, files, data, out, workers, seen, _generated(config, out))
+        _finish(
+            pipeline.Run(config, files, data, workers, say, choice),
+            out,
+            seen,
+            _generated(config, out),
+        )
 
 
 def run(path: Path, out: Path, workers: Workers) -> None:
@@ -136,12 +183,31 @@ def run(path: Path, out: Path, workers: Workers) -> None:
     config = toml.read_config(path)
     with recorded_warnings() as seen:
         files = Files(config.data, path.parent, [path])
-        _finish(
-            config,
-            files,
-            files.loss_data(per_loss_columns(model_of(config))),
-            out,
-            workers,
-            seen,
-            {},
-        )
+        data = files.loss_data(per_loss_columns(config))
+        _finish(pipeline.Run(config, files, data, workers, say), out, seen, {})
+
+
+def capital(
+    path: Path,
+    at: Path | None,
+    reading: dict[str, Any],
+    level: list[float],
+    replicates: int,
+    seed: int,
+    out: Path | None,
+    workers: Workers,
+) -> None:
+    """Score a saved model, to a file or to standard output."""
+    with recorded_warnings():
+        fit = load(path)
+        for message in fit.warnings:
+            say(f"Warning, from fitting: {message}")
+        rows = None if at is None else read_table(at, text=fit.data.by, **reading)
+        source = bootstrap(fit, replicates, seed, **vars(workers)) if replicates else fit
+        table = source.capital(level, at=rows)
+    if out is None:
+        sys.stdout.write(to_csv(table))
+        return
+    target = out if out.suffix.lower() == ".csv" else out / "capital.csv"
+    publish(target.parent, {target.name: csv_bytes(table)}, [path, at or path], whole_run=False)
+    say(f"Wrote {target}")

@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from covrisk.cli import config as toml
+from covrisk.cli import schema
+from covrisk.data.columns import fold
 from covrisk.data.loss_data import LossData
+from covrisk.data.periods import PERIOD_COLUMNS
 from covrisk.data.tables import read_table, source_of
 from covrisk.model.loss_model import LossModel
 from covrisk.regression.binding import variables_of
@@ -22,12 +24,12 @@ _SHARED = ("decimal", "date_order", "encoding")
 class Files:
     """Reads the tables that a configuration names, relative to `folder`, and remembers them."""
 
-    data: toml.Data
+    data: schema.Data
     folder: Path
     paths: list[Path] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
 
-    def read(self, file: toml.File, convert: list[str] | None = None) -> pd.DataFrame:
+    def read(self, file: schema.File, convert: list[str] | None = None) -> pd.DataFrame:
         """One table. The columns of units stay text, so that codes such as 1.10 survive."""
         options = {name: getattr(self.data, name) for name in _SHARED} | file.given("path")
         table = read_table(self.folder / file.path, convert=convert, text=self.data.by, **options)
@@ -43,28 +45,32 @@ class Files:
         for name in ("covariates", "inflation"):
             if name in arguments:
                 arguments[name] = self.read(arguments[name])
-        used += list(arguments["covariates"].columns) if "covariates" in arguments else []
+        if "covariates" in arguments:
+            used += [name for name in arguments["covariates"] if fold(name) not in PERIOD_COLUMNS]
         for name in ("losses", "external"):
             if name in arguments:
                 arguments[name] = self.read(arguments[name], used)
         return LossData(**arguments)
 
 
-def severity_of(section: toml.Severity) -> Severity:
+def severity_of(section: schema.Severity) -> Severity:
     """The severity that a section describes."""
     arguments = section.given("body")
-    if isinstance(section.threshold, toml.Quantile):
+    if isinstance(section.threshold, schema.Quantile):
         arguments["threshold"] = Quantile(section.threshold.quantile, section.threshold.by)
     return Severity(**arguments)
 
 
-def model_of(config: toml.Config) -> LossModel:
+def model_of(config: schema.Config) -> LossModel:
     """The model that a configuration describes."""
     return LossModel(
         Frequency(**config.frequency.given()), severity_of(config.severity), config.severity.body
     )
 
 
-def per_loss_columns(model: LossModel) -> list[str]:
-    """The columns that a model may take from the loss file."""
-    return [*variables_of(model.severity._parsed()), *model.severity._threshold_columns]
+def per_loss_columns(config: schema.Config) -> list[str]:
+    """The columns that a run may take from the loss file."""
+    sections = [config.severity, *(other.severity for other in config.alternative)]
+    models = [severity_of(section) for section in sections if section]
+    names = [name for m in models for name in (*variables_of(m._parsed()), *m._threshold_columns)]
+    return names + (config.screening.kris if config.screening else [])

@@ -121,7 +121,7 @@ def fit(
         "capital": {"level": level},
         "bootstrap": {"replicates": replicates},
     }
-    commands.fit(content, threshold, out, _workers(jobs, scheduler))
+    commands.fit(content, threshold, kri or None, out, _workers(jobs, scheduler))
 
 
 @app.command()
@@ -135,6 +135,37 @@ def run(
     from covrisk.cli import commands
 
     commands.run(model, out, _workers(jobs, scheduler))
+
+
+@app.command()
+def capital(
+    model: Annotated[Path, Argument(help="A saved model.json.")],
+    at: Annotated[
+        Path | None,
+        Option(help="Rows to score: units, a period and the KRIs. Default: the fitted cells."),
+    ] = None,
+    level: Annotated[
+        list[float] | None, Option(help="Level of the VaR; may be repeated. Default: 0.999.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder or .csv file. Default: standard output.")
+    ] = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    encoding: Encoding = None,
+    replicates: Replicates = 0,
+    seed: Seed = 1,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Score a saved model."""
+    from covrisk.cli import commands
+
+    reading = {"sheet": sheet, "decimal": decimal, "date_order": date_order, "encoding": encoding}
+    commands.capital(
+        model, at, reading, level or [0.999], replicates, seed, out, _workers(jobs, scheduler)
+    )
 
 
 def main() -> None:

@@ -1,12 +1,25 @@
 """Numbers and labels as a reader wants them."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
 from covrisk.data.labels import unit_names
 
+_LABELS = ("period", "start", "end", "year", "row")
+_SHARES = (
+    "share",
+    "share_lower",
+    "share_upper",
+    "diversification",
+    "unit_change",
+    "skill",
+    "unseen_share",
+    "largest_difference",
+    "mean_difference",
+)
 _SUFFIXES = ("", "k", "m", "bn", "tn")
 
 
@@ -28,3 +41,34 @@ def by_unit(table: pd.DataFrame, before: str) -> list[tuple[str, pd.DataFrame]]:
     by = list(table.columns[: table.columns.get_loc(before)])
     names = pd.Series(unit_names(table, by), index=table.index)
     return [(str(name), part) for name, part in table.groupby(names.to_numpy(), sort=False)]
+
+
+def pages(table: pd.DataFrame, before: str, size: int) -> list[pd.DataFrame]:
+    """A result table in parts of at most `size` units."""
+    parts = [part for _, part in by_unit(table, before)]
+    return [pd.concat(parts[start : start + size]) for start in range(0, len(parts), size)]
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, int) or (1000 <= abs(value) < 1e15):
+        return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e7 else f"{value:,.1f}"
+    return f"{value:.3g}".replace("inf", "∞").replace("-", "−", value < 0)
+
+
+def cell_text(column: str, value: Any, amounts: Collection[str] = ()) -> str:
+    """A table's value as text, in the form that its column calls for."""
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str) or column in _LABELS:
+        return str(value)
+    if column in amounts:
+        return money(value)
+    if column == "level":
+        return f"{100 * value:g}%"
+    if column in _SHARES:
+        return f"{value:.1%}".replace("-", "−")
+    if column.endswith(("p_value", "_p", "p_adjusted")):
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return _number(value)

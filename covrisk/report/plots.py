@@ -52,7 +52,8 @@ def capital(table: pd.DataFrame) -> Figure:
         money_axis(axes.yaxis, log=bool((part["var"] > 0).all()))
 
     levels = " and ".join(f"{100 * level:g}%" for level in sorted(table["level"].unique()))
-    return grid(by_unit(table, "period"), draw, y=f"{levels} VaR of annual loss")
+    panels = by_unit(table, "period") if "sum_of_var" not in table else [("Firm-wide", table)]
+    return grid(panels, draw, y=f"{levels} VaR of annual loss")
 
 
 def _years(axes: Any, time: pd.Series) -> None:
