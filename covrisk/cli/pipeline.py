@@ -24,6 +24,26 @@ from covrisk.report.results import Record
 Tables = Iterator[tuple[str, pd.DataFrame]]
 
 
+#: Tests whose rejection at 1% belongs among the warnings, by table and column.
+_REJECTIONS = {
+    ("goodness_of_fit", "ad_p"): (
+        "The Anderson–Darling test rejects the severity. Try another threshold or family."
+    ),
+    ("dispersion", "p_value"): (
+        "The counts vary more than the frequency allows. Try a negative binomial, or more terms."
+    ),
+    ("backtest_scores", "pit_p_value"): (
+        "The backtest rejects the forecasts. A trend that has turned is the usual cause."
+    ),
+}
+
+
+def _warn_of_rejections(tables: dict[str, pd.DataFrame]) -> None:
+    for (name, column), message in _REJECTIONS.items():
+        if name in tables and tables[name][column][0] <= 0.01:
+            warn(f"{message} (p = {tables[name][column][0]:.2g})")
+
+
 def _stacked(column: str, tables: dict[str, pd.DataFrame], place: int = 0) -> pd.DataFrame:
     """Tables one above another, with a column that names each."""
     for name, table in tables.items():
@@ -87,6 +107,7 @@ class Run:
         for label, step in steps.items():
             self.say(label)
             found |= dict(step())
+        _warn_of_rejections(found)
         return found
 
     def record(self) -> Record:

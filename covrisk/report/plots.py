@@ -214,6 +214,7 @@ def _bars(axes: Any, part: pd.DataFrame, names: Any) -> None:
                 color="black",
                 markersize=4,
                 clip_on=False,
+                in_layout=False,
             )
     money_axis(axes.xaxis)
 

@@ -216,13 +216,15 @@ class Sections:
             "Dispersion of the counts",
             "Well above 1, with a small p, calls for a negative binomial.",
         )
-        text = (
-            "Exponential residuals of the losses, then randomised normal residuals of the counts."
-        )
-        yield Block(
-            "Q-Q plots",
-            text,
-            pictures=[picture(plots.qq(tables[n])) for n in ("qq", "qq_counts") if n in tables],
+        titles = {
+            "qq": "Losses: exponential residuals",
+            "qq_counts": "Counts: randomised normal residuals",
+        }
+        both = pd.concat(
+            {title: tables[name] for name, title in titles.items()}, names=["panel"]
+        ).reset_index(0)
+        yield from self._figures(
+            "qq", "Q-Q plots", "Points belong inside the band.", plots.qq, table=both
         )
         yield from self._figures(
             "qq_by_unit",

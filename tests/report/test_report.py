@@ -1,0 +1,130 @@
+import base64
+import re
+import shutil
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import covrisk as cr
+from covrisk.report.formatting import money
+from tests.support import command, yearly_losses
+
+LABELS = [
+    '<img src=x onerror="document.title=1">',
+    r"$\frac{a$",
+    "=cmd|x",
+    "../../escape",
+    "{{ 7 * 7 }}",
+    "東京",
+]
+
+
+@pytest.fixture(scope="module")
+def page():
+    path = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if path is None:
+        pytest.skip("No Chromium on the PATH")
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(
+            executable_path=path, args=["--disable-background-networking"]
+        )
+        yield browser.new_page(offline=True, viewport={"width": 1000, "height": 800})
+        browser.close()
+
+
+def visit(page, folder):
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((folder / "report.html").as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    return page.inner_text("body")
+
+
+def test_the_demo_in_a_browser(page, tmp_path):
+    assert command("demo", "--replicates", 39, "--out", tmp_path).returncode == 0
+    text, total = visit(page, tmp_path), pd.read_csv(tmp_path / "firm.csv").iloc[-1]
+    assert (
+        f"{money(total['var'])}\n95% interval {money(total['lower'])} to {money(total['upper'])}"
+        in text
+    )
+    headings = [
+        "Capital",
+        "VaR over time",
+        "Effects",
+        "Diagnostics",
+        "Data account",
+        "Repeating the run",
+    ]
+    assert page.locator("h2").all_inner_texts() == headings
+    assert re.search(r"[0-9a-f]{64}  losses.csv", text)
+    assert not re.search(r"\bnan\b", text, re.IGNORECASE)
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 690, "height": 900})
+    assert page.evaluate(
+        "[...document.querySelectorAll('table, img')].every(e => e.offsetWidth <= innerWidth)"
+    )
+
+
+def test_labels_stay_text(page, tmp_path):
+    yearly_losses(dict.fromkeys(LABELS, 40)).to_csv(tmp_path / "losses.csv", index=False)
+    done = command(
+        "fit",
+        "losses.csv",
+        "--by",
+        "line",
+        "--threshold",
+        0,
+        "--replicates",
+        0,
+        "--out",
+        "a/b/out",
+        cwd=tmp_path,
+    )
+    assert done.returncode == 0, done.stderr
+    text = visit(page, tmp_path / "a/b/out")
+    assert all(label in text for label in LABELS)
+    assert page.title() == "Operational-risk capital"
+    drawn = base64.b64decode(page.locator("img").first.get_attribute("src").partition(",")[2])
+    assert r"$\frac{a$" in "".join(ElementTree.fromstring(drawn).itertext())
+    assert {path.parent for path in tmp_path.rglob("*.*")} == {tmp_path, tmp_path / "a/b/out"}
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (12_400_000, "12.4m"),
+        (999_600, "1m"),
+        (-2.5e9, "−2.5bn"),
+        (0, "0"),
+        (950, "950"),
+        (float("inf"), "∞"),
+    ],
+)
+def test_amounts(value, text):
+    assert money(value) == text
+
+
+def test_plots_draw_their_tables(fit):
+    table = fit.capital().query("line == 'Retail Banking'")
+    assert cr.plots.capital(table).axes[0].lines[0].get_ydata().tolist() == table["var"].tolist()
+    residuals, moves = cr.residuals(fit), cr.influence(fit, 2)
+    assert (
+        cr.plots.residuals(residuals).axes[0].lines[0].get_ydata().tolist()
+        == residuals["quantile"].tolist()
+    )
+    assert [bar.get_width() for bar in cr.plots.influence(moves).axes[0].patches] == moves[
+        "change"
+    ].tolist()
+
+
+def test_a_notebook_shows_an_escaped_summary():
+    fit = cr.Severity(nu="line").fit(yearly_losses({"<b>": 40, "<i>": 40}))
+    assert "line[T.&lt;i&gt;]" in fit._repr_html_()
