@@ -123,7 +123,7 @@ def size_refitter(fit: SeverityFit, seed: int, reselect: bool, strata: Array | N
 
 
 def cautious_root(fit: RegressionFit) -> Array:
-    """The covariance root, with each REML term given at least one penalised degree of freedom.
+    """The covariance root, with each REML term given at least half a penalised degree of freedom.
 
     A term that REML shrinks to nothing may still hide a curve or a difference between units.
     Neither its covariance nor refits to samples from it would allow for that.
@@ -132,7 +132,7 @@ def cautious_root(fit: RegressionFit) -> Array:
     if all(penalty.df is not None for penalty in problem.penalties):
         return solution.root
     least = [
-        replace(p, df=p.df or min(1.0, (p.columns.stop - p.columns.start) / 3))
+        replace(p, df=p.df or min(0.5, (p.columns.stop - p.columns.start) / 3))
         for p in problem.penalties
     ]
     with quiet():

@@ -51,6 +51,8 @@ def response_curve(
     fit = split_source(source)[0]
     ends, cells = _range(fit, kri), fit.data._in_period(period)
     grid = np.linspace(*ends, 15) if values is None else np.asarray(values, dtype=float).ravel()
+    if not grid.size:
+        raise CovriskError("Give at least one value for the curve.")
     warn_outside(pd.DataFrame({kri: grid}), {kri: ends})
     rows = cells.iloc[np.repeat(np.arange(len(cells)), grid.size)].assign(
         **{_WANTED: np.tile(grid, len(cells))}

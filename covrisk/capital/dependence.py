@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from covrisk.arrays import Array
+from covrisk.distributions.parametric import FINITE, checked
 from covrisk.errors import CovriskError, check_choice, listing
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -48,11 +49,8 @@ class Copula:
                     f"The correlation matrix has no row and column for {listing(absent)}."
                 )
             given = given.loc[list(names), list(names)]
-        matrix = (
-            np.array(given, dtype=float)
-            if np.ndim(given)
-            else np.where(np.eye(size), 1.0, float(given))
-        )
+        matrix = checked("Copula", "the correlation", given, FINITE)
+        matrix = matrix if matrix.ndim else np.where(np.eye(size), 1.0, matrix)
         if matrix.shape != (size, size) or not (
             np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
         ):

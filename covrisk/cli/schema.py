@@ -174,7 +174,7 @@ class Response(Section):
     """The arguments of `response_curve`."""
 
     kri: str
-    values: list[float] | None = None
+    values: Annotated[list[float], Field(min_length=1)] | None = None
     period: Period | None = None
 
 

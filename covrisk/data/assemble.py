@@ -16,6 +16,7 @@ from covrisk.data.periods import Calendar, Spans
 from covrisk.data.tables import row_numbers
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
+from covrisk.formula.context import looks_numeric
 from covrisk.regression.result import numeric_column, set_aside
 from covrisk.regression.severity import amount_reasons
 
@@ -35,6 +36,15 @@ def numbered(
         raise CovriskError(f"The table of {role} has no rows.")
     copy = table.set_axis(row_numbers(table)).rename(columns=str)
     copy.attrs = {}
+    if copy.columns.has_duplicates:
+        doubled = copy.columns[copy.columns.duplicated()][0]
+        raise CovriskError(f"The {role} have more than one column named {doubled!r}. Rename one.")
+    for name, column in copy.items():
+        kind = pd.api.types.infer_dtype(column)
+        if kind == "decimal":
+            copy[name] = column.astype(float)
+        elif kind in ("mixed", "unknown-array") and not all(map(pd.api.types.is_scalar, column)):
+            copy[name] = column.map(str)  # lists and records can only be carried along as text
     return respell(
         respell(copy, required, role), [name for name in optional if name not in required]
     )
@@ -68,7 +78,9 @@ def _holds_labels(column: pd.Series) -> bool:
     if pd.api.types.infer_dtype(column) != "string" or column.iloc[:5000].nunique() > _MOST_LABELS:
         return isinstance(column.dtype, pd.CategoricalDtype)
     distinct = column.dropna().unique()
-    return len(distinct) <= _MOST_LABELS and read_numbers(list(distinct)).readable.mean() <= 0.5
+    return len(distinct) <= _MOST_LABELS and not looks_numeric(
+        read_numbers(list(distinct)).readable
+    )
 
 
 def read_amounts(table: pd.DataFrame, amount: str) -> Array:

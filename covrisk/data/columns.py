@@ -1,6 +1,7 @@
 """Columns of cells to typed columns: numbers, dates, or text left as it is."""
 
 import datetime as dt
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,8 @@ from covrisk.formula.context import label_text
 
 def fold(name: Any) -> str:
     """A header or label without its letter case and stray spaces."""
-    return " ".join(label_text(name).replace("\u200b", "").split()).casefold()
+    text = unicodedata.normalize("NFC", label_text(name)).replace("\u200b", "")
+    return " ".join(text.split()).casefold()
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ def convert_columns(
     wanted: Collection[str],
 ) -> dict[str, Any]:
     """Type the `wanted` columns. One that is ambiguous alone follows the others, if they agree."""
-    marks = {mark for cells in columns.values() if cells.numbers for mark in cells.numbers.marks}
+    read = [cells for name, cells in columns.items() if fold(name) in wanted]
+    marks = {mark for cells in read if cells.numbers for mark in cells.numbers.marks}
     orders = set(ORDERS).intersection(*(c.dates.orders for c in columns.values() if c.dates))
     typed = {}
     for name, cells in columns.items():

@@ -70,7 +70,9 @@ class Join:
             errors="ignore",
         )
         wanted = np.isin(have, want)
-        values = self._single(values[wanted], have[wanted], want, cells, dated=spans is not None)
+        lacking = [repr(name) for name in self.by if name not in shared]
+        lacking += [f"{self.date!r}, period, year, quarter or month"] * (spans is None)
+        values = self._single(values[wanted], have[wanted], want, cells, lacking)
         joined = values.reindex(want).set_axis(cells.index)
         cells = pd.concat([cells.drop(columns=joined.columns, errors="ignore"), joined], axis=1)
         absent, units = ~np.isin(want, have), unit_keys(cells, self.by)
@@ -92,7 +94,12 @@ class Join:
         return cells
 
     def _single(
-        self, values: pd.DataFrame, have: Array, want: Array, cells: pd.DataFrame, dated: bool
+        self,
+        values: pd.DataFrame,
+        have: Array,
+        want: Array,
+        cells: pd.DataFrame,
+        lacking: list[str],
     ) -> pd.DataFrame:
         """One row for each key."""
         repeated = pd.Index(have).duplicated(keep=False)
@@ -100,10 +107,8 @@ class Join:
             return values.set_axis(have)
         names = listing(cell_names(cells[np.isin(want, have[repeated])], self.by))
         if self.doubled is None:
-            undated = (
-                ""
-                if dated
-                else f" They have no column {self.date!r}, period, year, quarter or month."
+            undated = "".join(
+                f" They have no column {name}; is it named otherwise?" for name in lacking
             )
             raise CovriskError(
                 f"The covariates have more than one row for {names} (row "

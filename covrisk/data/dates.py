@@ -173,13 +173,21 @@ class Dates:
                 f"dates one way."
             )
         orders = sorted(self.orders & elsewhere or self.orders)
+        if orders == ["ymd"] and self.readings["ymd"] != self.readings["dmy"]:
+            # Nearly any dd/mm/yy is also a yy/mm/dd, so one slip would turn the whole column round.
+            failing = min(self._failing("dmy"), self._failing("mdy"), key=np.sum)
+            raise CovriskError(
+                f"Column {name!r} has {example(failing if failing.any() else self.readable)}, "
+                f"which reads "
+                'only with the year first. Correct it, or give date_order="ymd" (--date-order).'
+            )
         candidates = [self.readings[each] for each in orders]
         differing = np.array([len(set(spans)) > 1 for spans in zip(*candidates, strict=True)], bool)
         if differing.any():
             options = " or ".join(f'date_order="{each}"' for each in orders)
             raise CovriskError(
-                f"Column {name!r} is ambiguous: no row shows whether {example(differing)} is "
-                f"day-first or month-first. Settle it with {options} (--date-order)."
+                f"Column {name!r} is ambiguous: no row shows the order of day, month and year in "
+                f"{example(differing)}. Settle it with {options} (--date-order)."
             )
         return candidates[0]
 

@@ -1,6 +1,7 @@
 """Headers and labels matched across tables, whatever their letter case and stray spaces."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -60,7 +61,7 @@ def _preferred(spellings: Counter[Any]) -> Any:
     best = max(spellings, key=merit)
     if isinstance(best, float) and best.is_integer():
         return int(best)
-    return " ".join(best.split()) if isinstance(best, str) else best
+    return unicodedata.normalize("NFC", " ".join(best.split())) if isinstance(best, str) else best
 
 
 def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]]:
@@ -93,6 +94,8 @@ def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]
 def conform(column: pd.Series, categories: pd.Index) -> pd.Categorical:
     """A column on known labels; any other is refused."""
     position = {fold(value): i for i, value in enumerate(categories)}
+    # A result file leads a label with an apostrophe where a spreadsheet would run it.
+    position = {f"'{key}": i for key, i in position.items() if key[0] in "=+-@"} | position
     codes, distinct = pd.factorize(column)
     for value in distinct.tolist():
         if fold(value) not in position:

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from covrisk.arrays import Array
 from covrisk.data.dates import read_dates
 from covrisk.data.numbers import read_numbers
 from covrisk.errors import CovriskError, listing
 
 _SEARCHED = 100
+_SUM = r"(?:(?:grand|sub)[- ]?)?(?:totals?|sum|summe|gesamt\w*|totaal|totale|somme|summa|suma)"
 _TOTAL = re.compile(
-    r"(?:(?:grand|sub)[- "
-    r"]?)?(?:totals?|sum|summe|gesamt\w*|totaal|totale|somme|summa|suma)\b.{0,30}",
-    re.IGNORECASE,
+    rf"(?:{_SUM}|average|mean|median|count|max(?:imum)?|min(?:imum)?):?", re.IGNORECASE
 )
+_TOTAL_OF = re.compile(rf"{_SUM}\b.{{0,30}}", re.IGNORECASE)
+_ANY_SUM = re.compile(rf"{_SUM}:?", re.IGNORECASE)
+_UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
 def _filled(row: Sequence[Any]) -> list[str]:
@@ -28,6 +31,10 @@ def _only_words(texts: list[str]) -> bool:
     return not any(read(texts[:50]).readable.any() for read in (read_numbers, read_dates))
 
 
+def _is_units(texts: list[str]) -> bool:
+    return all(map(_UNIT.fullmatch, texts))
+
+
 def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
     """The position of the row of names: the last row of words before the values start."""
     filled = [(i, texts) for i, row in enumerate(rows[: 3 * _SEARCHED]) if (texts := _filled(row))]
@@ -36,12 +43,23 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
     usual = max(Counter(len(texts) for _, texts in filled).items(), key=lambda kv: kv[::-1])[0]
     # One column may be unnamed, as a saved index is.
     for least in dict.fromkeys((usual, max(usual - 1, min(usual, 2)))):
+        words = [
+            i
+            for i, texts in filled[:_SEARCHED]
+            if len(texts) >= least and _only_words(texts) and not _is_units(texts)
+        ]
         found: list[int] = []
-        for i, texts in filled[:_SEARCHED]:
-            if len(texts) >= least and _only_words(texts):
+        for position, (i, _) in enumerate(filled[:_SEARCHED]):
+            if i in words:
                 found.append(i)
             elif found:
-                return max(found[::-1], key=lambda at: len(_filled(rows[at])))
+                # A short block with a gap below it is a title, if a row of words follows.
+                later = (
+                    j
+                    for j, _ in filled[position : position + 4]
+                    if j in words and not _filled(rows[j - 1])
+                )
+                return next(later, max(found[::-1], key=lambda at: len(_filled(rows[at]))))
         if found:
             return found[0]
     return None
@@ -85,7 +103,10 @@ def lay_out(
             row = [*row, *[""] * (width - len(row))]
         rows.append(row)
         numbers.append(number)
-    while rows and (kind := _below_table(rows, names)):
+    if rows and _is_units(_filled(rows[0])) and _only_words(_filled(rows[0])):
+        notes.append(f"Skipped as units: row {numbers.pop(0)}.")
+        rows.pop(0)
+    while rows and (kind := _below_table(rows)):
         notes.append(f"Skipped as {kind}: row {numbers.pop()}.")
         rows.pop()
     if repeats:
@@ -101,22 +122,52 @@ def _name(cell: Any) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip("\ufeff")
 
 
-def _below_table(rows: list[Sequence[Any]], names: list[str]) -> str | None:
+def _below_table(rows: list[Sequence[Any]]) -> str | None:
     """What the last row is, if it is not data."""
     texts, usual = _filled(rows[-1]), max(len(_filled(row)) for row in rows[:20])
     if len(rows) == 1:
         return None
     if len(texts) == 1 and usual > 1 and _only_words(texts) and (usual > 2 or " " in texts[0]):
         return "a footnote"
-    labelled = [i for i, cell in enumerate(rows[-1]) if _TOTAL.fullmatch(str(cell).strip())]
-    dated = read_dates(texts).readable.any()
-    if labelled and not dated:
-        label, above = str(rows[-1][labelled[0]]), [str(row[labelled[0]]) for row in rows[-2000:-1]]
-        return None if label in above else "totals"
-    bare = len(texts) < usual and not dated and read_numbers(texts).readable.all()
-    return "totals" if bare and any(_adds_up(rows, i) for i in range(len(names))) else None
+    cells = [str(cell).strip() for cell in rows[-1]]
+    at = next(
+        (i for i, text in enumerate(cells) if _TOTAL.fullmatch(text) or _TOTAL_OF.fullmatch(text)),
+        None,
+    )
+    if at is None:
+        bare = not cells[0] and len(texts) < usual and read_numbers(texts).readable.all()
+        return "totals" if bare and _adds_up(rows) else None
+    above = [str(row[at]).strip() for row in rows[-2000:-1]]
+    if cells[at] in above:
+        return None
+    # A row of data seldom starts with such a word and has no date.
+    leads = texts[0] == cells[at] and not any(_is_date(text) for text in texts[1:])
+    out_of_place = not _only_words(above[:20]) or len(texts) < usual or _TOTAL.fullmatch(cells[at])
+    return "totals" if (leads and out_of_place) or _adds_up(rows) else None
 
 
-def _adds_up(rows: list[Sequence[Any]], column: int) -> bool:
-    readings = read_numbers([str(row[column]).strip() for row in rows]).readings.values()
-    return any(np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-6) for values in readings)
+def _is_date(text: str) -> bool:
+    return bool(read_dates([text]).readable[0] and not read_numbers([text]).readable[0])
+
+
+def _adds_up(rows: list[Sequence[Any]]) -> bool:
+    """Whether some number in the last row is the sum of its column."""
+    for column in zip(*rows, strict=False):
+        if len(rows) > 2 and read_numbers([str(column[-1]).strip()]).readable[0]:
+            readings = read_numbers([str(cell).strip() for cell in column]).readings.values()
+            if any(
+                v[-1] != 0 and np.isclose(np.nansum(v[:-1]), v[-1], rtol=1e-6) for v in readings
+            ):
+                return True
+    return False
+
+
+def subtotal_rows(distinct: Array, codes: Array) -> Array:
+    """The positions in a column of a rare label that reads as a total."""
+    named = [
+        i
+        for i, text in enumerate(distinct[:5000])
+        if isinstance(text, str) and _ANY_SUM.fullmatch(text)
+    ]
+    rows = np.flatnonzero(np.isin(codes, named))
+    return rows if rows.size <= max(codes.size / 5, 1) else rows[:0]

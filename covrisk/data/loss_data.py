@@ -118,6 +118,7 @@ class LossData:
             raise CovriskError(
                 f"No row is a positive loss in the window. {Account(len(table), left_out, ())}"
             )
+        caveats += window.empty_stretch(spans.first[placed])
         if not spans.months[placed].any():
             caveats += window.quiet_ends(spans.first[placed], start, end)
             caveats += assemble.duplicate_note(table[kept])

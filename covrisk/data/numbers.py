@@ -82,7 +82,12 @@ class Numbers:
             )
         marks = {decimal} if decimal else self.marks or elsewhere
         differing = self.readable & (self.readings["."] != self.readings[","])
-        if len(marks) != 1 and differing.any():
+        # Whole numbers beside ones like 1.426 look like thousands, whatever other columns show.
+        as_decimals = self.readings[min(marks, default=".")][differing] % 1 != 0
+        doubtful = (
+            not (decimal or self.marks) and as_decimals.any() and (self.readable & ~differing).any()
+        )
+        if (len(marks) != 1 or doubtful) and differing.any():
             raise CovriskError(
                 f"Column {name!r} is ambiguous: {example(differing)} could hold a decimal mark or "
                 f"a "

@@ -49,12 +49,24 @@ def _span_of(value: Any) -> Span | None:
         return None
 
 
+def _refuse_numbered_periods(column: pd.Series) -> None:
+    """2020.01 to 2020.12, or 2020.1 to 2020.4, are months or quarters and not decimal years."""
+    parts = set(np.round(column[column.between(1800, 2200)].to_numpy(dtype=float) % 1 * 100, 6))
+    if len(parts) > 2 and (parts <= set(range(1, 13)) or parts <= {10, 20, 30, 40}):
+        raise CovriskError(
+            f"Column {column.name!r} has values such as {column.dropna().iloc[0]}, which could be "
+            f"decimal years or numbered periods. Write them as 2020-01 or 2020Q1."
+        )
+
+
 def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     """A column of dates, years, serials or labels. Anything else is refused by its row."""
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         local = column.dt.tz_localize(None) if column.dt.tz is not None else column
         return Spans(local.to_numpy().astype("datetime64[D]"), np.zeros(len(column), dtype=int))
     cells = Cells.of(column, column.index)
+    if column.dtype.kind == "f":
+        _refuse_numbered_periods(column)
     read = read_dates(cells.distinct[cells.is_text].tolist())
     texts = iter(read.spans(str(column.name), cells.rows[cells.is_text], date_order, set()))
     spans = [

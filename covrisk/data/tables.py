@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ import pandas as pd
 from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.data.columns import Cells, check_conventions, convert_columns, fold
-from covrisk.data.layout import lay_out
+from covrisk.data.layout import lay_out, subtotal_rows
 from covrisk.data.sources import check_cells, text_grid, workbook_grid
-from covrisk.errors import CovriskError, warn
+from covrisk.errors import CovriskError, listing, warn
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SOURCE = "covrisk_source"
@@ -92,6 +92,10 @@ def read_table(
         table = pd.DataFrame(columns | convert_columns(texts, decimal, date_order, wanted))
     except CovriskError as error:
         raise CovriskError(f"Cannot read {path}. {error}") from None
+    for name, cells in texts.items():
+        for message in _suspicions(name, cells, table[name], numbers):
+            notes.append(message)
+            warn(f"{path.name}: {message}")
     starts = np.flatnonzero(np.diff(numbers, prepend=-1) != 1)
     table.attrs[_SOURCE] = {
         "file": path.name,
@@ -101,6 +105,17 @@ def read_table(
         "fingerprint": _fingerprint(table),
     }
     return table
+
+
+def _suspicions(name: str, cells: Cells, column: pd.Series, numbers: Array) -> Iterator[str]:
+    """Warnings of what was read as data but may not be."""
+    if (rows := subtotal_rows(cells.distinct, cells.codes)).size:
+        yield f"Row {listing(numbers[rows])} reads as a total in {name!r}, but was kept. If it is one, delete it."
+    few = column.dtype.kind == "f" and cells.distinct.size <= min(200, len(column) / 2)
+    if few and len(set(cells.distinct) - {""}) > column.nunique():
+        spellings = pd.Series(cells.distinct[cells.codes]).groupby(column).unique()
+        if merged := [texts for texts in spellings if len(texts) > 1]:
+            yield f"In {name!r}, {listing(merged[0])} were read as one number. If they are codes, give text=[{name!r}]."
 
 
 def _read_parquet(path: Path) -> tuple[list[tuple[str, Any]], Array]:
@@ -114,7 +129,9 @@ def _read_parquet(path: Path) -> tuple[list[tuple[str, Any]], Array]:
         table = pd.read_parquet(path)
     except (ArrowException, OSError) as error:
         raise CovriskError(f"It is not a readable Parquet file ({error}).") from None
-    table = table.reset_index(drop=not any(table.index.names))
+    if levels := [name for name in table.index.names if name and name not in table]:
+        table = table.reset_index(levels)
+    table = table.reset_index(drop=True)
     return [(str(name).strip(), column) for name, column in table.items()], np.arange(
         len(table)
     ) + 1

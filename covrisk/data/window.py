@@ -92,3 +92,17 @@ class Window:
                     f'which lowers its rate. If so, give {option}="{nearest}" to prorate it.'
                 )
         return notes
+
+    def empty_stretch(self, days: Array) -> list[str]:
+        """A warning for a run of periods that has no loss in any unit, and is too long for chance."""
+        periods, seen = self.periods, np.unique(self.calendar.number(days))
+        edges = np.concatenate([[periods[0] - 1], seen, [periods[-1] + 1]])
+        at = int(np.diff(edges).argmax())
+        length = edges[at + 1] - edges[at] - 1
+        if length * days.size / periods.size < 2 * _EXPECTED:
+            return []
+        first, last = (self.calendar.label(n) for n in (edges[at] + 1, edges[at + 1] - 1))
+        return [
+            f"No unit has a loss from {first} to {last}, and that lowers the rate. If a date is "
+            f"mistyped, or losses were not collected then, correct it or give start= and end=."
+        ]

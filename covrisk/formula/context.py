@@ -18,6 +18,13 @@ def label_text(value: Any) -> str:
     return str(value)
 
 
+def looks_numeric(is_number: Array) -> bool:
+    """Whether a text column's distinct values are really numbers, perhaps with stray text."""
+    return bool(
+        is_number.size > 10 if is_number.all() else is_number.sum() >= max(3, 0.3 * is_number.size)
+    )
+
+
 @dataclass(frozen=True)
 class Labels:
     """A categorical column: `codes` index the `levels`, all of which occur."""

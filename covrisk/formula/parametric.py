@@ -14,7 +14,7 @@ from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_choice, check_count
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context, Labels, label_text
+from covrisk.formula.context import Context, Labels, label_text, looks_numeric
 from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.parse import Formula
 from covrisk.formula.splines import b_splines, cubic_spline, quantile_knots
@@ -101,12 +101,10 @@ def _levels(factor: Factor, context: Context) -> Any:
 
 
 def _refuse_numbers_as_text(name: str, labels: Labels) -> None:
-    if len(labels.levels) <= 10:
-        return
     numeric = np.isfinite(labels.as_numbers())
-    if numeric.mean() > 0.5:
+    if looks_numeric(numeric):
         raise CovriskError(
-            f"{name} is mostly numbers but is stored as text, such as "
+            f"{name} holds numbers but is stored as text, such as "
             f"{labels.levels[int(numeric.argmin())]!r}. Convert it, or write C({name}) for labels."
         )
 

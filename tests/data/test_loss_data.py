@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +66,26 @@ def test_a_partly_observed_period_is_prorated():
     prorated = cr.LossData(losses, end="2013-06-30")
     assert not prorated.warnings
     assert_allclose(model.fit(prorated).capital()["rate"], 912 / (2 + 181 / 365))
+
+
+def test_a_mistyped_year_that_stretches_the_window_draws_a_warning():
+    with pytest.warns(cr.CovriskWarning, match="No unit has a loss from 2007 to 2010"):
+        data(pd.concat([yearly_losses({"A": 200}), LOSSES.head(1).assign(date=2006)]))
+
+
+def test_unusual_column_types():
+    days = pd.to_datetime(LOSSES["date"]).dt.date.astype("date32[pyarrow]")
+    found = data(
+        LOSSES.assign(date=days, tags=[["a"], [], {"b": 1}]),
+        covariates=KRIS.assign(x=KRIS["x"].map(Decimal)),
+    )
+    assert found.losses["x"].tolist() == [1, 5, 5]
+
+
+def test_a_kri_with_much_stray_text_is_no_factor():
+    mixed = data(covariates=KRIS.assign(x=["<5", "<5", "<5", "6", "7", "8"]))
+    with pytest.raises(cr.CovriskError, match="stored as text, such as '<5'"):
+        cr.LossModel(cr.Frequency("x"), cr.Severity("exponential")).fit(mixed)
 
 
 def test_the_account_adds_up():
@@ -151,6 +173,8 @@ def test_numeric_unit_codes_are_labels():
         ),
         ({"losses": LOSSES.assign(date="03/04/2020")}, "ambiguous.*date_order"),
         ({"losses": LOSSES.assign(loss=["1", "2", "lots"])}, "row 2 holds 'lots'"),
+        ({"losses": LOSSES.assign(date=[2020.01, 2020.05, 2020.12])}, "numbered periods"),
+        ({"covariates": KRIS.rename(columns={"line": "unit"})}, "no column 'line'"),
         ({"amount": "los"}, "nearest is 'loss'"),
         ({"start": 2015, "end": 2014}, "window is empty"),
         ({"losses": pd.DataFrame({"line": range(5000), "date": 2011, "loss": 1})}, "limit"),

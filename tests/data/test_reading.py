@@ -4,6 +4,7 @@ import contextlib
 import csv
 import datetime as dt
 import io
+import unicodedata
 
 import numpy as np
 import openpyxl
@@ -126,6 +127,7 @@ FORMS = {
     "decimal commas in quotes": {"amount": commas, "number": commas},
     "month names": {"date": "%d-%b-%y", "quarter": "Q{1} {0}"},
     "long dates": {"date": "%A, %B %d, %Y", "quarter": "{0}-Q{1}"},
+    "decomposed accents": {"label": lambda text: unicodedata.normalize("NFD", text)},
     "serials": {"date": None},
     "titles and totals": {"layout": decorated},
     "case and spaces": {
@@ -212,6 +214,11 @@ def test_the_account_gives_the_files_row_numbers(read):
         ),
         ("a,b\nTotal Return,1\nx,2\nTotal Return,3\n", {}, [1, 2, 3]),
         ("a,b\nx,1\ny,2\n,3\n", {}, [1, 2]),
+        ("a,c,b\n2020-01-01,x,1\n2020-02-01,y,2\n2020-12-31,Total,3\n", {}, [1, 2]),
+        ("a,c,b\n2020,x,1\n2020,y,2\n2021,Total outage,5\n", {}, [1, 2, 5]),
+        ("a,b,c\n2019,1,5\n2020,2,6\n2021,3,\n", {}, [1, 2, 3]),
+        ("a,c,b\nx,x,1\ny,y,2\nTotal,,3\nAverage,,1.5\n", {}, [1, 2]),
+        ("Entity,Bank\nAs of,2021-12-31\n\na,b\n(name),(EUR)\nx,1\n", {}, [1]),
     ],
 )
 def test_values(read, content, options, expected):
@@ -223,6 +230,8 @@ def test_values(read, content, options, expected):
     [
         ("a;b\nx;1.234\nx;12\n", r"'1.234' in row 2.*decimal="),
         ("a,b\n1,03/04/2020\n", "'03/04/2020' in row 2.*date_order="),
+        ("a;b\n1.1;1.426\n2.3;345\n", "ambiguous"),
+        ("a,b\n1,15/03/19\n1,29/02/21\n", "'29/02/21' in row 3"),
         ("a;b\nx;1.5\nx;2,5\n", "mixes decimal marks"),
         ("a,b\n1,13/04/2020\n1,04/13/2020\n", "mixes date orders"),
         ("a,b\nx,$5\nx,€6\n", "mixes the currencies"),
@@ -238,6 +247,18 @@ def test_values(read, content, options, expected):
 )
 def test_refusals(read, content, message):
     with pytest.raises(cr.CovriskError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\nx,1\nTotal,1\ny,2\n", "Row 3 reads as a total"),
+        ("a\n" + "1.1\n1.10\n" * 3, "read as one number"),
+    ],
+)
+def test_doubtful_rows_draw_a_warning(read, content, message):
+    with pytest.warns(cr.CovriskWarning, match=message):
         read(content)
 
 
