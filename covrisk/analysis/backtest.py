@@ -17,9 +17,9 @@ from covrisk.data.labels import plain, unit_keys
 from covrisk.data.loss_data import SOURCE, LossData
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.formula.parse import parse
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit, beside
 from covrisk.model.loss_model import LossModel
+from covrisk.model.planning import plan
 from covrisk.parallel import Workers, settle_seed, stream
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])

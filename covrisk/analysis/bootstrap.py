@@ -17,8 +17,9 @@ from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, listing, warn
-from covrisk.model.cells import Cells, plan
+from covrisk.model.cells import Cells
 from covrisk.model.fit import LossFit
+from covrisk.model.planning import plan
 from covrisk.parallel import Workers, settle_seed, single_threaded, stream
 from covrisk.regression.frequency import FrequencyFit
 from covrisk.regression.result import RegressionFit
@@ -248,7 +249,9 @@ def bootstrap(
     notes = refits.failure_notes(failed, replicates) + _caveats(fit, at_limit, replicates)
     for message in notes:
         warn(message)
-    stored = Replicates((coefs[0][:kept], coefs[1][:kept]), (roots[0][:kept], roots[1][:kept]))
+    stored = Replicates(
+        (coefs[0][:kept], coefs[1][:kept]), (roots[0][:kept], roots[1][:kept]), seed
+    )
     return Bootstrap(
         fit, replicates, failed, at_limit, seed, scheme, interval, tuple(notes), stored
     )

@@ -7,8 +7,8 @@ from covrisk.analysis.residuals import count_probabilities
 from covrisk.arrays import Array
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, warn
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit
+from covrisk.model.planning import plan
 from covrisk.parallel import stream
 
 _FEWEST_PERIODS, _ENOUGH_PERIODS = 5, 20

@@ -15,7 +15,7 @@ from covrisk.analysis.halves import By, names_of
 from covrisk.analysis.intervals import Draws
 from covrisk.analysis.pivots import REPLICATE_VALUES, draw_predictors
 from covrisk.analysis.sensitivity import kri_table
-from covrisk.analysis.shifts import Change, channels
+from covrisk.analysis.shifts import channels
 from covrisk.capital.compound import Compound
 from covrisk.capital.dependence import Copula
 from covrisk.capital.portfolio import Portfolio
@@ -25,8 +25,9 @@ from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, check_choice, unknown, warn
 from covrisk.formula.context import label_text
 from covrisk.formula.design import get_column
-from covrisk.model.cells import Cells, plan
+from covrisk.model.cells import Cells
 from covrisk.model.fit import LossFit
+from covrisk.model.planning import Change, plan
 from covrisk.parallel import settle_seed, single_threaded
 
 _NAMED = {"gaussian": Copula(), "t": Copula(df=4.0)}
@@ -163,14 +164,12 @@ class Firm:
         rows: pd.DataFrame,
         var: float,
         change: Change | None = None,
+        moved: bool = False,
     ) -> Draws:
-        before = self._plan(rows, most_values=REPLICATE_VALUES)
-        after = self._plan(rows, most_values=REPLICATE_VALUES, change=change) if change else before
         units = []
-        for name, cells in after.items():
-            eta = draw_predictors(
-                cells, boot._refits, boot.interval, before[name] if change else None
-            )
+        for before in self._plan(rows, most_values=REPLICATE_VALUES, change=change).values():
+            cells, base = (before.between()[3], before) if moved else (before, None)
+            eta = draw_predictors(cells, boot._refits, boot.interval, base)
             units.append(cells.annual([values[:, 0] for values in eta], 0))
         return total([*units, *self._judged.values()], len(boot._refits) + 1, var)
 
@@ -212,12 +211,8 @@ class Firm:
     def _effect(
         self, rows: pd.DataFrame, change: Change, level: float, confidence: float
     ) -> dict[str, Any]:
-        boot, before, after = (
-            split_source(self.source)[1],
-            self._plan(rows),
-            self._plan(rows, change=change),
-        )
-        versions = zip(*(before[name].between(after[name]) for name in before), strict=True)
+        boot, before = split_source(self.source)[1], self._plan(rows, change=change)
+        versions = zip(*(cells.between() for cells in before.values()), strict=True)
         portfolios = [
             self._portfolio(dict(zip(before, version, strict=True))) for version in versions
         ]
@@ -231,8 +226,8 @@ class Firm:
             boot._check(confidence, None)
             total = TotalDraws.like(portfolios[0], level)
             start, end = (
-                self._draws(boot, total, rows, values[0, 0]),
-                self._draws(boot, total, rows, values[3, 0], change),
+                self._draws(boot, total, rows, values[0, 0], change),
+                self._draws(boot, total, rows, values[3, 0], change, moved=True),
             )
             ends = np.array((end - start).ends(confidence))
         return channels(values, ends)

@@ -9,8 +9,8 @@ from covrisk.arrays import Array
 from covrisk.capital.rough import rough_quantile
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_count, warn
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit, beside
+from covrisk.model.planning import plan
 from covrisk.regression.likelihood import Likelihood
 
 _STEP = 1e-5

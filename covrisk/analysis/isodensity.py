@@ -57,7 +57,7 @@ class CellSampler:
 
     @property
     def _is_gpd(self) -> bool:
-        return self.cell.fit.model.severity.family.name == "gpd"
+        return self.cell.fit.model.severity.family.name == "gpd" and len(self.free) == 2
 
     def natural(self, eta: Array) -> Array:
         """Parameters from the free predictors, both along the last axis."""
@@ -136,6 +136,8 @@ class CellSampler:
             len(self.cell.counts.matrices),
         )
         counts = [log_rate[..., None], *(values[0] for values in fitted[1 : split + 1])]
+        # The body keeps its own count as the tail's moves.
+        counts[-1] = counts[-1] + fitted[0][0] - counts[0]
         annual = self.cell.annual([*counts, *self._sizes(np.where(valid[..., None], eta, 0.5))], 0)
         return np.where(
             valid, rough_quantile(annual.frequency, annual.severity, self.level), np.nan

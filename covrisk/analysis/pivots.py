@@ -13,18 +13,21 @@ import numpy as np
 
 from covrisk.arrays import Array, quiet
 from covrisk.model.cells import Cells
+from covrisk.parallel import stream
 from covrisk.regression.problem import Rows
 from covrisk.regression.severity import SeverityFit
 from covrisk.regression.solver import Status
 
 INTERVALS = ("studentised", "percentile")
 #: Per-loss KRI values are binned to this many in replicates, where only ratios to the fit matter.
-REPLICATE_VALUES = 24
+REPLICATE_VALUES = 32
 _MOST_RESCALING = 5.0
 #: The draw of a log rate, above the estimate, from a refit that lost all of a unit's losses.
 #: Its standard error is infinite, but its signed likelihood root is −√(2n), which gives this.
 _NO_LOSSES = np.sqrt(2)
 _STEP = 1e-5
+#: The random stream of the bodies, after those of the counts and the sizes.
+_BODIES = 2
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Replicates:
 
     coefs: tuple[Array, Array]
     roots: tuple[Array, Array]
+    seed: int
 
     def __len__(self) -> int:
         return len(self.coefs[0]) - 1
@@ -201,11 +205,16 @@ def draw_predictors(
     `base` holds the same cells before a change of covariates, whose draws these are paired with.
     """
     if interval == "percentile":
-        return cells.predictors(*replicates.coefs)
-    with quiet():
-        counts = _count_draws(cells, base, replicates.coefs[0], replicates.roots[0])
-        sizes = _size_draws(cells, base, replicates.coefs[1], replicates.roots[1])
-    return [
-        *(eta[..., None] for eta in counts),
-        *(eta.reshape(-1, *cells.thresholds.shape) for eta in sizes),
-    ]
+        eta = cells.predictors(*replicates.coefs)
+    else:
+        with quiet():
+            counts = _count_draws(cells, base, replicates.coefs[0], replicates.roots[0])
+            sizes = _size_draws(cells, base, replicates.coefs[1], replicates.roots[1])
+        eta = [values[..., None] for values in counts]
+        eta += [values.reshape(-1, *cells.thresholds.shape) for values in sizes]
+    if cells.body:
+        # The body is not refitted, so its own sampling error is added here.
+        noise = stream(replicates.seed, _BODIES, cells.body.regime).standard_normal(len(replicates))
+        split = len(cells.counts.matrices)
+        eta[split] = eta[split] + cells.body.error * np.append(0.0, noise)[:, None, None]
+    return eta

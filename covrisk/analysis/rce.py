@@ -13,8 +13,8 @@ from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit, beside
+from covrisk.model.planning import plan
 from covrisk.parallel import single_threaded
 
 _SIZES = (150, 250, 500, 750, 1000)

@@ -9,7 +9,6 @@ import pandas as pd
 from covrisk.analysis.bootstrap import split_source
 from covrisk.analysis.collinearity import adjusted, warn_of_collinearity
 from covrisk.analysis.shifts import (
-    Change,
     as_shifts,
     change_of,
     effect_of,
@@ -22,6 +21,7 @@ from covrisk.arrays import Array
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError
 from covrisk.model.fit import LossFit, beside
+from covrisk.model.planning import Change
 
 
 def rows_for(fit: LossFit, period: Any, at: Any = None) -> pd.DataFrame:

@@ -14,12 +14,11 @@ from covrisk.analysis.pivots import REPLICATE_VALUES, draw_predictors
 from covrisk.arrays import Array
 from covrisk.capital.compound import check_levels
 from covrisk.errors import CovriskError, listing, unknown
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit
+from covrisk.model.planning import Change, plan
 from covrisk.parallel import single_threaded
 from covrisk.regression.binding import warn_outside
 
-Change = Callable[[pd.DataFrame], pd.DataFrame]
 #: Columns of the calendar, which are no KRIs unless the user names them.
 CLOCK = ("period", "time", "year", "quarter", "month")
 
@@ -139,11 +138,7 @@ def _ends(
     confidence: float,
 ) -> Array:
     interval, ends = boot._check(confidence, None), np.empty((2, len(rows)))
-    plans = (
-        boot._parts(plan(boot.fit, rows, change=c, most_values=REPLICATE_VALUES))
-        for c in (None, change)
-    )
-    for before, after in zip(*plans, strict=True):
+    for before in boot._parts(plan(boot.fit, rows, change=change, most_values=REPLICATE_VALUES)):
         start, end = (
             capital_draws(
                 cells,
@@ -151,7 +146,10 @@ def _ends(
                 var[cells.positions],
                 level,
             )
-            for cells, base, var in ((before, None, values[0]), (after, before, values[3]))
+            for cells, base, var in (
+                (before, None, values[0]),
+                (before.between()[3], before, values[3]),
+            )
         )
         ends[:, before.positions] = (end - start).ends(confidence)
     return ends
@@ -181,10 +179,14 @@ def effect_of(
     (fit, boot), (level,) = split_source(source), check_levels(float(level))
     values = np.empty((4, len(rows)))
     with single_threaded():
-        for before, after in zip(plan(fit, rows), plan(fit, rows, change=change), strict=True):
-            values[:, before.positions] = [
-                cells.annual().value_at_risk(level) for cells in before.between(after)
+        for cells in plan(fit, rows, change=change):
+            values[:, cells.positions] = [
+                step.annual().value_at_risk(level) for step in cells.between()
             ]
+        if fit._per_loss:
+            # The change has its own bins of per-loss values; the level stays that of `capital`.
+            var = fit._capital(rows, [level])["var"].to_numpy()
+            values *= np.divide(var, values[0], out=np.ones(var.size), where=values[0] > 0)
         ends = (
             np.full((2, len(rows)), np.nan)
             if boot is None

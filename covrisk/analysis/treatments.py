@@ -12,8 +12,8 @@ from covrisk.capital.compound import Compound
 from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.mixture import Averaged
 from covrisk.errors import CovriskError, check_probability, warn
-from covrisk.model.cells import plan
 from covrisk.model.fit import LossFit
+from covrisk.model.planning import plan
 from covrisk.regression.severity import Severity, SeverityFit
 
 

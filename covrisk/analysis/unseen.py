@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from covrisk.analysis.halves import By, groups_of, severity_of
+from covrisk.analysis.halves import By, groups_of, names_of, severity_of
 from covrisk.arrays import Array, quiet
+from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_probability, warn
+from covrisk.model.fit import LossFit
 from covrisk.regression.severity import SeverityFit
 
 _STEP = 1e-5
@@ -46,6 +48,7 @@ def unseen_losses(
     data cover, each with delta-method ends that take the number recorded as given. They are
     extrapolations, and depend strongly on the family.
     """
+    whole = fit if isinstance(fit, LossFit) else None
     fit, z = severity_of(fit), special.ndtri((1 + check_probability("confidence", confidence)) / 2)
     regression, thresholds = fit._regression, fit.threshold()
     internal = (
@@ -54,6 +57,15 @@ def unseen_losses(
         else (fit.data["source"] == "internal").to_numpy()
     )
     groups, labels = groups_of(fit.data[internal], by)
+    recorded = np.bincount(groups)
+    if whole is not None and len(whole._internal) < whole._above.sum():
+        # Losses that lack a per-loss KRI were not fitted, but were recorded all the same.
+        every = plain(whole.data.losses.loc[whole._above, names_of(by)])
+        recorded = (
+            labels.merge(every.value_counts().reset_index())["count"].to_numpy()
+            if by
+            else np.array([len(every)])
+        )
     distinct = regression.per_observation(np.arange(regression.problem.likelihood.counts.size))
     keys, counts = np.unique(
         np.column_stack([groups, distinct[internal], thresholds[internal]]),
@@ -65,6 +77,7 @@ def unseen_losses(
         regression.problem.rows.take(keys[:, 1].astype(int)),
         keys[:, 2],
     )
+    counts = counts * (recorded / np.bincount(groups))[group.astype(int)]
     top = threshold if high is None else np.full(threshold.size, float(high))
     if not (low >= 0 and np.all((low < top) & (top <= threshold))):
         raise CovriskError(
@@ -102,6 +115,4 @@ def unseen_losses(
             ends = _transformed(sums)[:, None] + error[:, None] * [0, -1, 1]
             table.append(np.append(special.expit(ends[0]), np.exp(ends[1:])))
     names = [f"{name}{end}" for name in _QUANTITIES for end in ("", "_lower", "_upper")]
-    return labels.assign(
-        recorded=np.bincount(groups), **dict(zip(names, np.array(table).T, strict=True))
-    )
+    return labels.assign(recorded=recorded, **dict(zip(names, np.array(table).T, strict=True)))

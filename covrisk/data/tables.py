@@ -110,12 +110,18 @@ def read_table(
 def _suspicions(name: str, cells: Cells, column: pd.Series, numbers: Array) -> Iterator[str]:
     """Warnings of what was read as data but may not be."""
     if (rows := subtotal_rows(cells.distinct, cells.codes)).size:
-        yield f"Row {listing(numbers[rows])} reads as a total in {name!r}, but was kept. If it is one, delete it."
+        yield (
+            f"Row {listing(numbers[rows])} reads as a total in {name!r}, but was kept. "
+            "If it is one, delete it."
+        )
     few = column.dtype.kind == "f" and cells.distinct.size <= min(200, len(column) / 2)
     if few and len(set(cells.distinct) - {""}) > column.nunique():
         spellings = pd.Series(cells.distinct[cells.codes]).groupby(column).unique()
         if merged := [texts for texts in spellings if len(texts) > 1]:
-            yield f"In {name!r}, {listing(merged[0])} were read as one number. If they are codes, give text=[{name!r}]."
+            yield (
+                f"In {name!r}, {listing(merged[0])} were read as one number. "
+                f"If they are codes, give text=[{name!r}]."
+            )
 
 
 def _read_parquet(path: Path) -> tuple[list[tuple[str, Any]], Array]:

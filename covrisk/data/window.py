@@ -94,7 +94,7 @@ class Window:
         return notes
 
     def empty_stretch(self, days: Array) -> list[str]:
-        """A warning for a run of periods that has no loss in any unit, and is too long for chance."""
+        """A warning for a run of periods with no loss in any unit, too long for chance."""
         periods, seen = self.periods, np.unique(self.calendar.number(days))
         edges = np.concatenate([[periods[0] - 1], seen, [periods[-1] + 1]])
         at = int(np.diff(edges).argmax())

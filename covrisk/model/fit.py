@@ -14,14 +14,21 @@ from covrisk.data.account import Account
 from covrisk.data.labels import plain, unit_names
 from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError, listing
-from covrisk.model.body import Body, find_bodies
-from covrisk.model.cells import Cells, plan
+from covrisk.model.body import Body, drift, find_bodies
+from covrisk.model.cells import Cells
+from covrisk.model.planning import plan
+from covrisk.model.regimes import Regimes
 from covrisk.regression.binding import warn_outside
+from covrisk.regression.problem import Rows
 from covrisk.regression.result import Summary
 from covrisk.regression.severity import BELOW, SeverityFit
 
 if TYPE_CHECKING:
     from covrisk.model.loss_model import LossModel
+
+
+#: A body that strays from its fixed ratio draws a warning if that moves VaR by this share.
+_MATERIAL_DRIFT = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,66 +105,47 @@ class LossFit:
         return np.bincount(self.data._cell[self._above], minlength=len(self.data.cells))
 
     @cached_property
+    def _regimes(self) -> Regimes:
+        return Regimes(self.data, self.severity._thresholds)
+
+    @cached_property
+    def _expected(self) -> tuple[Rows, Array, float]:
+        """The cells' count design, their fitted counts, and the negative binomial size."""
+        rows = self.frequency._rows(self.data.cells)
+        found = self.frequency._parameters(rows.eta(self.frequency._solution.coef))
+        return rows, found["mean"] * self.data._observed, float(np.max(found.get("size", np.inf)))
+
+    @cached_property
     def _bodies(self) -> dict[int, Body]:
         data, below = self.data, ~self._above
         if not self._has_body or not below.any():
             return {}
-        units, amounts = data._unit_of(data.cells), data.losses[data.amount].to_numpy()
-        rows, coef = self.frequency._rows(data.cells), self.frequency._solution.coef
-        return find_bodies(
-            amounts[below], units[data._cell[below]], units, rows, data._observed, coef
-        )
-
-    def _with_thresholds(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The rows with a per-loss threshold filled in, if it is really one of units or periods."""
-        name, data = self.model.severity.threshold, self.data
-        if name not in self._per_loss or name in rows:
-            return rows
-        values = data.losses[name]
-        for keys in (data.by, ["time"], [*data.by, "time"]):
-            if not keys or not set(keys) <= set(rows.columns):
-                continue
-            ends = values.groupby([data.losses[key] for key in keys], observed=True).agg(
-                ["min", "max"]
-            )
-            if not (ends["min"] == ends["max"]).all():
-                continue
-            # A period with no loss keeps the threshold of the last one that had one.
-            known, wanted = (
-                ends["min"].rename(name).reset_index(),
-                rows[keys].reset_index(drop=True),
-            )
-            if "time" not in keys:
-                found = wanted.merge(known, on=keys, how="left")[name]
-            else:
-                ordered, known = wanted.reset_index().sort_values("time"), known.sort_values("time")
-                before, after = (
-                    pd.merge_asof(
-                        ordered, known, on="time", by=keys[:-1] or None, direction=way
-                    ).set_index("index")[name]
-                    for way in ("backward", "forward")
-                )
-                found = before.fillna(after).sort_index()
-            if found.notna().all():
-                return rows.assign(**{str(name): found.to_numpy()})
-        return rows
+        (rows, expected, size), regimes = self._expected, self._regimes.of_cells
+        amounts, coef = data.losses[data.amount].to_numpy()[below], self.frequency._solution.coef
+        return find_bodies(amounts, regimes[data._cell[below]], regimes, rows, expected, coef, size)
 
     def _caveats(self) -> list[str]:
         """Warnings on the fitted cells. Raises if the severity cannot be predicted for one."""
-        cells = self.data.cells
-        groups = plan(self, cells, body=False, most_values=16)
-        heavy = [
-            group.positions[0]
-            for group in groups
-            if np.any(group.annual().severity._tail_index() >= 1)
-        ]
-        if not heavy:
-            return []
-        return [
-            f"The tail index ξ is 1 or more for "
-            f"{listing(unit_names(cells.iloc[heavy], self.data.by))}, so the mean and the expected "
-            f"shortfall are infinite there. VaR is finite, and very sensitive to ξ."
-        ]
+        cells, (_, expected, size) = self.data.cells, self._expected
+        names, heavy, drifting = unit_names(cells, self.data.by), {}, {}
+        below = np.bincount(self.data._cell[~self._above], minlength=len(cells))
+        for group in plan(self, cells, most_values=16):
+            own, annual = group.positions, group.annual()
+            if np.any(annual.severity._tail_index() >= 1):
+                heavy[names[own[0]]] = True
+            if group.body and (gap := drift(below[own], expected[own], size)):
+                yearly = annual.frequency.mean[-1] * group.body.amounts._mean()
+                if abs(gap) * yearly > _MATERIAL_DRIFT * annual._guess(0.999)[-1]:
+                    drifting[f"{names[own[0]]} ({gap:+.0%})"] = True
+        notes = [
+            f"The tail index ξ is 1 or more for {listing(heavy)}, so the mean and the expected "
+            "shortfall are infinite there. VaR is finite, and very sensitive to ξ."
+        ] * bool(heavy)
+        return notes + [
+            f"The body is taken to arrive in a fixed ratio to the tail, but its recent count "
+            f"departs from that for {listing(drifting)}, by enough to move VaR. Lower the "
+            f"threshold, or adjust for inflation."
+        ] * bool(drifting)
 
     def _rows_at(self, at: Any) -> pd.DataFrame:
         if at is None:

@@ -10,7 +10,7 @@ from covrisk.arrays import Array
 from covrisk.data.covariates import check_complete
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import unit_names
-from covrisk.data.loss_data import FLOOR, LossData
+from covrisk.data.loss_data import FLOOR, SOURCE, LossData
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.formula.parse import parse
 from covrisk.model.adapters import ExternalFrequency
@@ -75,8 +75,8 @@ class LossModel:
         silent = listing(unit_names(data._first_cells[empty], data.by), 12)
         if empty.any():
             notes.append(
-                f"No loss lies above the threshold for {silent}, so capital there rests on the "
-                f"other units."
+                f"No loss lies above the threshold for {silent}, so the data say nothing of the "
+                f"tail there."
             )
         fit = LossFit(self, data, frequency, severity, (), inputs.above)
         try:
@@ -142,7 +142,9 @@ class LossModel:
                     "time",
                     data.amount,
                     *needed,
-                    *data.losses.columns.intersection([PRICE_FACTOR]),
+                    *data.losses.columns.intersection(
+                        [PRICE_FACTOR] + [SOURCE] * (data.external is not None)
+                    ),
                 ]
             )
         )

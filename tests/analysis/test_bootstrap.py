@@ -10,7 +10,7 @@ import covrisk as cr
 from covrisk.analysis.intervals import Draws, capital_draws
 from covrisk.analysis.pivots import draw_predictors
 from covrisk.analysis.refits import size_refitter
-from covrisk.model.cells import plan
+from covrisk.model.planning import plan
 from covrisk.regression import solver
 from tests.support import yearly_losses
 

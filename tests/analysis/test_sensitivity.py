@@ -177,3 +177,28 @@ def test_warnings(fit, bank):
 def test_refusals(rich, arguments, message):
     with pytest.raises(cr.CovriskError, match=message):
         cr.sensitivity(rich, *arguments)
+
+
+@pytest.mark.parametrize(("kri", "value"), [("channel", "web"), ("z", 0.0)])
+def test_one_of_several_per_loss_kris_against_the_exact_mixture(kri, value):
+    rng = np.random.default_rng(0)
+    losses = yearly_losses({"A": 1500}).assign(
+        z=rng.normal(size=1500),
+        w=rng.normal(size=1500),
+        channel=rng.choice(["web", "branch"], 1500),
+    )
+    losses["loss"] = rng.lognormal(
+        0.6 * losses["z"] + 0.6 * losses["w"] + 0.3 * (losses["channel"] == "web")
+    )
+    fit = cr.LossModel(cr.Frequency(), cr.Severity("lognormal", mu="z + w + channel")).fit(
+        cr.LossData(losses)
+    )
+
+    def exact(rows):
+        parts = [cr.LogNormal(*row) for row in fit.severity.predict(rows).to_numpy()]
+        return cr.Compound(
+            cr.Poisson(150), cr.Mixture(parts, np.full(1500, 1 / 1500))
+        ).value_at_risk()
+
+    found = cr.sensitivity(fit, kri, cr.Shift(to=value))["change"][0]
+    assert found == pytest.approx(exact(losses.assign(**{kri: value})) - exact(losses), rel=0.01)

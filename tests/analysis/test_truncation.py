@@ -132,3 +132,15 @@ def test_ground_up_capital_scales_the_frequency():
         cr.LossModel(cr.Frequency(), cr.Severity("gpd", threshold=30)).fit(data).capital(
             ground_up=True
         )
+
+
+def test_unseen_losses_count_every_internal_loss_and_no_external_one():
+    losses = yearly_losses({"A": 800}).assign(
+        z=np.where(np.arange(800) % 2, np.linspace(0, 1, 800), np.nan)
+    )
+    data = cr.LossData(losses, by="line", external=losses.dropna(), external_threshold=200)
+    fit = cr.LossModel(cr.Frequency(), cr.Severity("lognormal", threshold=30, mu="z")).fit(data)
+    for by in (None, "line"):
+        row = cr.unseen_losses(fit, by=by).iloc[0]
+        assert row["recorded"] == (losses["loss"] > 30).sum()
+        assert row["number"] == pytest.approx(row["recorded"] * row["share"] / (1 - row["share"]))
