@@ -1,0 +1,180 @@
+"""covrisk beside each peer that is installed, in one run, on one thread.
+
+A peer that is absent shows its published time, scaled by mgcv's time here over its published one.
+"""
+
+import contextlib
+import io
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import covrisk as cr
+from covrisk.parallel import single_threaded
+
+HERE = Path(__file__).parent
+REFERENCE = HERE.parent / "tests" / "reference"
+SEVERITY = cr.Severity("gpd", threshold=1e5, xi="line", nu="line + turnover + s(time)")
+COUNTS = "line + downtime + s(time)"
+#: Seconds on the reference machine.
+RECORDED = {
+    "poisson": 0.059,
+    "negbin": 0.167,
+    "evgam": [0.37, 1.4, 6.6],
+    "QRM": [0.88, 3.3, 25],
+    "refit": 5.8,
+}
+EXACT_VAR = 601_952_300
+
+
+def timed(work, repeats=11):
+    """The median seconds after one warm-up, and the result."""
+    result, seconds = work(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def in_r(job, table=None):
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        data, out = Path(folder, "data.csv"), Path(folder, "out.txt")
+        if table is not None:
+            table.to_csv(data, index=False)
+        done = subprocess.run(
+            ["Rscript", HERE / "peers.R", job, data, out],
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        return (float(done.stdout), np.loadtxt(out)) if done.stdout else None
+
+
+def difference(ours, theirs):
+    return f"{np.max(np.abs(np.asarray(ours) / theirs - 1)):.0e}"
+
+
+def row(work, ours, peer="", theirs=None, accuracy=""):
+    against = f"{peer} {1000 * theirs:,.0f} | {theirs / ours:,.1f}" if theirs else " | "
+    print(f"| {work} | {1000 * ours:,.2f} | {against} | {accuracy} |", flush=True)
+
+
+def count_rows(panel):
+    """Returns how long this machine takes against the reference machine."""
+    scales = []
+    for family in ("poisson", "negbin"):
+        seconds, fit = timed(lambda family=family: cr.Frequency(COUNTS, family).fit(panel), 31)
+        work, means = f"Count GAM, 480 cells, {family}", fit.predict()["mean"]
+        if peer := in_r(family, panel):
+            row(work, seconds, "mgcv", peer[0], f"means differ by {difference(means, peer[1])}")
+            scales.append(peer[0] / RECORDED[family])
+        else:
+            row(work, seconds, "mgcv (recorded)", RECORDED[family])
+        if family == "poisson" and find_spec("pygam"):
+            import pygam
+
+            x = np.column_stack([pd.factorize(panel["line"])[0], panel["downtime"], panel["time"]])
+
+            def search(x=x):
+                gam = pygam.PoissonGAM(pygam.f(0) + pygam.l(1) + pygam.s(2, n_splines=10))
+                with contextlib.redirect_stdout(io.StringIO()):
+                    return gam.gridsearch(x, panel["count"].to_numpy(), progress=False).predict(x)
+
+            theirs, fitted = timed(search, 3)
+            row(work, seconds, "pyGAM", theirs, f"means differ by {difference(means, fitted)}")
+    return scales[0] if scales else 1.0
+
+
+def severity_rows(losses, scale):
+    larger = [cr.simulate_bank(1, scale=k).data().losses.query("loss > 1e5") for k in (8.8, 87)]
+    for size, table in enumerate([losses, *larger]):
+        seconds, fit = timed(lambda table=table: SEVERITY.fit(table))
+        work = f"GPD fit, {fit.n:,} excesses"
+        if peer := in_r("evgam", table):
+            row(
+                work,
+                seconds,
+                "evgam",
+                peer[0],
+                f"ξ differs by {difference(fit.predict()['xi'], peer[1])}",
+            )
+        else:
+            row(work, seconds, "evgam (scaled)", RECORDED["evgam"][size] * scale)
+        row(work, seconds, "QRM (scaled)", RECORDED["QRM"][size] * scale)
+
+
+def var_rows():
+    seconds, var = timed(
+        lambda: cr.Compound(cr.Poisson(25), cr.LogNormal(9.27, 2.77)).value_at_risk(), 101
+    )
+    ours, peers = f"error {difference(var, EXACT_VAR)}", {"actuar": in_r("var")}
+    if find_spec("aggregate"):
+        from aggregate import build
+
+        program = f"agg A 25 claims sev {np.exp(9.27)} * lognorm 2.77 poisson"
+        peers["aggregate"] = timed(
+            lambda: build(program, log2=17, bs=2**16, normalize=False).q(0.999), 3
+        )
+    row("One VaR", seconds, accuracy=ours)
+    for name, peer in peers.items():
+        if peer:
+            row("One VaR", seconds, name, peer[0], f"its error {difference(peer[1], EXACT_VAR)}")
+    batch = cr.Compound(cr.Poisson(np.linspace(20, 30, 480)), cr.LogNormal(9.27, 2.77))
+    row("One VaR in a batch of 480", timed(batch.value_at_risk)[0] / 480)
+
+
+def bootstrap_row(losses, panel, scale):
+    data = cr.LossData(losses, date="period", by="line", period="quarter", covariates=panel)
+    fit = cr.LossModel(cr.Frequency(COUNTS), SEVERITY).fit(data)
+    start = time.perf_counter()
+    cr.bootstrap(fit, 1000, seed=1, n_jobs=2, progress=False).capital()
+    work = "1,000 refits and 480 intervals, two processes started cold"
+    row(work, time.perf_counter() - start, "QRM (scaled)", 1000 * RECORDED["refit"] * scale)
+
+
+def start_up_rows():
+    for work, arguments in {
+        "import covrisk": ["-c", "import covrisk"],
+        "import covrisk, with LossModel and bootstrap": [
+            "-c",
+            "from covrisk import LossModel, bootstrap",
+        ],
+        "covrisk --help": ["-m", "covrisk", "--help"],
+    }.items():
+        row(
+            work,
+            timed(
+                lambda a=arguments: subprocess.run(
+                    [sys.executable, *a], capture_output=True, check=True
+                ),
+                5,
+            )[0],
+        )
+
+
+def main():
+    warnings.simplefilter("ignore")
+    losses, panel = (pd.read_csv(REFERENCE / f"bank_{name}.csv") for name in ("losses", "panel"))
+    print("| Work | covrisk, ms | Peer, ms | Times faster | Accuracy |\n|---|--:|--:|--:|---|")
+    with single_threaded():
+        scale = count_rows(panel)
+        severity_rows(losses, scale)
+        var_rows()
+    bootstrap_row(losses, panel, scale)
+    start_up_rows()
+    print(f"\nRecorded times were scaled by {scale:.2f}.")
+
+
+if __name__ == "__main__":
+    main()
