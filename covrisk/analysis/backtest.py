@@ -100,7 +100,7 @@ def _one_origin(
     latest = past.cells.set_axis(keys[earlier])[~pd.Index(keys[earlier]).duplicated(keep="last")]
     rows = rows.assign(**{name: latest.loc[keys[now], name].array for name in carried})
     try:
-        fits = [each._fit(past) for each in (model, _without_covariates(model, data.by))]
+        fits = [each._refit(past) for each in (model, _without_covariates(model, data.by))]
         if not len(rows) or any(
             "failed" in (fit.frequency.status, fit.severity.status) for fit in fits
         ):

@@ -64,7 +64,7 @@ def influence(
             np.ones(len(data.cells), dtype=bool), data.losses.index != losses.index[position]
         )
         try:
-            without = fit.model._fit(fewer)._capital(rows, [level])["var"].to_numpy()
+            without = fit.model._refit(fewer)._capital(rows, [level])["var"].to_numpy()
         except CovriskError as error:
             warn(f"Without row {losses.index[position]} the model cannot be fitted: {error}")
             without = np.full(var.size, np.nan)

@@ -62,12 +62,6 @@ class LossModel:
 
     def fit(self, data: LossData) -> LossFit:
         """Fit both halves."""
-        fit = self._fit(data)
-        for message in fit.warnings[len(data.warnings) :]:
-            warn(message)
-        return fit
-
-    def _fit(self, data: LossData) -> LossFit:
         inputs = self._inputs(data)
         data, notes = inputs.data, inputs.notes
         severity, frequency = self._fit_severity(inputs), self._fit_frequency(inputs)
@@ -89,9 +83,16 @@ class LossModel:
                 f"estimated. Use re() in the severity formulas, pool units or lower the threshold. "
                 f"{error}"
             ) from None
-        return replace(
-            fit, warnings=(*data.warnings, *frequency.warnings, *severity.warnings, *notes)
-        )
+        notes = [*frequency.warnings, *severity.warnings, *notes]
+        for message in notes:
+            warn(message)
+        return replace(fit, warnings=(*data.warnings, *notes))
+
+    def _refit(self, data: LossData) -> LossFit:
+        """A fit without its warnings, for analyses that make many."""
+        inputs = self._inputs(data)
+        halves = self._fit_frequency(inputs), self._fit_severity(inputs)
+        return LossFit(self, inputs.data, *halves, (), inputs.above)
 
     def _fit_severity(self, inputs: Inputs) -> SeverityFit:
         data = inputs.data

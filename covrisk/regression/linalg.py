@@ -34,7 +34,9 @@ def _reflect(matrix: Array) -> Array:
 
 def make_positive(matrices: Array) -> Array:
     """The matrices, with any that is not positive definite made so."""
-    return np.array([m if lapack.dpotrf(m)[1] == 0 else _reflect(m) for m in matrices])
+    # Random effects leave the information singular, which rounding alone would make indefinite.
+    lifted = plus_diagonal(matrices, 1e-12 * np.abs(diagonal(matrices)) + 1e-100)
+    return np.array([m if lapack.dpotrf(m)[1] == 0 else _reflect(m) for m in lifted])
 
 
 def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
