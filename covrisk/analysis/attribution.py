@@ -28,7 +28,9 @@ def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.99
         A row for each unit and `driver`: `start`, `end`, `var_start`, `var_end` and `change`.
     """
     fit = split_source(source)[0]
-    data, first, last = fit.data, fit.data._in_period(start), fit.data._in_period(end)
+    data = fit.data
+    first = fit.data._in_period(start)
+    last = fit.data._in_period(end)
     if (apart := ~np.isin(data._unit_of(last), data._unit_of(first))).any() or len(first) != len(
         last
     ):
@@ -37,7 +39,8 @@ def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.99
             f"Left out, being observed in only one of the periods: "
             f"{listing(unit_names(alone, data.by))}."
         )
-        first, last = first[np.isin(data._unit_of(first), data._unit_of(last))], last[~apart]
+        first = first[np.isin(data._unit_of(first), data._unit_of(last))]
+        last = last[~apart]
     if not len(first):
         raise CovriskError("No unit is observed in both periods.")
     clock = [name for name in (*CLOCK, PRICE_FACTOR) if name in first]
@@ -51,8 +54,10 @@ def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.99
             f"The model has {count} drivers, past the limit of {_MOST_DRIVERS} for an exact split."
         )
     # Bit i of a mixture's number says whether driver i has moved to its later value.
-    mixtures, both = np.arange(2**count), pd.concat([first, last], ignore_index=True)
-    unit, mixture = np.repeat(np.arange(len(first)), mixtures.size), np.tile(mixtures, len(first))
+    mixtures = np.arange(2**count)
+    both = pd.concat([first, last], ignore_index=True)
+    unit = np.repeat(np.arange(len(first)), mixtures.size)
+    mixture = np.tile(mixtures, len(first))
     rows = both.take(unit)
     for bit, columns in enumerate(drivers.values()):
         rows = rows.assign(

@@ -13,8 +13,9 @@ from covrisk.analysis.defaults import quoted
 from covrisk.analysis.halves import frequency_of
 from covrisk.analysis.shifts import CLOCK
 from covrisk.arrays import Array
+from covrisk.data.external import SOURCE
 from covrisk.data.labels import plain, unit_keys
-from covrisk.data.loss_data import SOURCE, LossData
+from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.formula.parse import parse
 from covrisk.model.fit import LossFit, beside
@@ -77,10 +78,13 @@ def _without_covariates(model: LossModel, by: Sequence[str]) -> LossModel:
 
 def _forecast(fit: LossFit, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
-    quantiles, below = np.empty((_SCORED.size, len(rows))), np.empty(len(rows))
+    quantiles = np.empty((_SCORED.size, len(rows)))
+    below = np.empty(len(rows))
     for cells in plan(fit, rows):
-        own, period = cells.positions, cells.period(share[cells.positions])
-        quantiles[:, own], below[own] = period.value_at_risk(_SCORED), period.cdf(totals[own])
+        own = cells.positions
+        period = cells.period(share[cells.positions])
+        quantiles[:, own] = period.value_at_risk(_SCORED)
+        below[own] = period.cdf(totals[own])
     return quantiles, below
 
 
@@ -94,7 +98,8 @@ def _one_origin(
     model: LossModel, data: LossData, carried: list[str], seed: int, time: float
 ) -> pd.DataFrame | str:
     """The forecasts of one period, or why there are none."""
-    earlier, keys = (data.cells["time"] < time).to_numpy(), unit_keys(data.cells, data.by)
+    earlier = (data.cells["time"] < time).to_numpy()
+    keys = unit_keys(data.cells, data.by)
     now = (data.cells["time"] == time).to_numpy() & np.isin(keys, keys[earlier])
     past, rows = data._select(earlier), data.cells[now]
     latest = past.cells.set_axis(keys[earlier])[~pd.Index(keys[earlier]).duplicated(keep="last")]
@@ -162,7 +167,8 @@ def backtest(
             f'fill="previous".'
         )
     first = times[times.size // 2] if start is None else data._in_period(start)["time"].iloc[0]
-    origins, known = times[1:][times[1:] >= first], (*CLOCK, *data.by, data.exposure)
+    origins = times[1:][times[1:] >= first]
+    known = (*CLOCK, *data.by, data.exposure)
     carried = [
         n for n in fit._variables if n in data.cells and n not in known and covariates == "last"
     ]
@@ -193,7 +199,8 @@ def _assess(forecasts: pd.DataFrame) -> Backtest:
             rows.append(
                 (level, n * (1 - level), above, stats.binomtest(above, n, 1 - level).pvalue)
             )
-    score, baseline = forecasts["score"].mean(), forecasts["baseline_score"].mean()
+    score = forecasts["score"].mean()
+    baseline = forecasts["baseline_score"].mean()
     gains = (forecasts["baseline_score"] - forecasts["score"]).groupby(forecasts["time"]).mean()
     scores = {
         "forecasts": n,

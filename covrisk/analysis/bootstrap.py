@@ -71,7 +71,8 @@ class Bootstrap:
 
         `interval` overrides the bootstrap's own kind, "studentised" or "percentile".
         """
-        interval, levels = self._check(confidence, interval), check_levels(level)
+        interval = self._check(confidence, interval)
+        levels = check_levels(level)
         rows = self.fit._rows_at(at)
         table = self.fit._capital(rows, levels, method, ground_up)
         var = table["var"].to_numpy().reshape(len(rows), -1)
@@ -95,9 +96,11 @@ class Bootstrap:
         self, confidence: float = 0.95, *, at: Any = None, interval: str | None = None
     ) -> pd.DataFrame:
         """`LossFit.parameters`, with `<name>_lower` and `<name>_upper` beside each column."""
-        interval, rows = self._check(confidence, interval), self.fit._rows_at(at)
+        interval = self._check(confidence, interval)
+        rows = self.fit._rows_at(at)
         groups = plan(self.fit, rows, body=False)
-        table, ends = self.fit._parameter_table(rows, groups), dict[str, Array]()
+        table = self.fit._parameter_table(rows, groups)
+        ends = dict[str, Array]()
         for cells in self._parts(groups):
             eta = draw_predictors(cells, self._refits, interval)
             for name, values in self.fit._parameters(cells, eta).items():
@@ -149,7 +152,8 @@ def _normal_draws(solution: Solution, seed: int, numbers: slice) -> tuple[None, 
         stream(seed, refits.COUNTS, n).standard_normal(size)
         for n in range(numbers.start, numbers.stop)
     ]
-    coef, zeros = solution.coef + np.array(noise) @ solution.root.T, np.zeros(count, dtype=int)
+    coef = solution.coef + np.array(noise) @ solution.root.T
+    zeros = np.zeros(count, dtype=int)
     return None, Solution(
         coef, zeros, np.repeat(solution.root[None], count, 0), zeros, zeros, zeros, zeros
     )
@@ -206,10 +210,8 @@ def bootstrap(
     replicates = check_count("replicates", replicates, 2, limits.REPLICATES)
     check_choice("scheme", scheme, SCHEMES)
     check_choice("interval", interval, INTERVALS)
-    workers, mains = (
-        Workers(n_jobs, scheduler, progress),
-        (fit.frequency._solution, fit.severity._solution),
-    )
+    workers = Workers(n_jobs, scheduler, progress)
+    mains = (fit.frequency._solution, fit.severity._solution)
     if strata is not None and scheme == "parametric":
         raise CovriskError('strata apply to scheme="post-blackened" only.')
     if any(main.status == Status.FAILED for main in mains):

@@ -38,7 +38,8 @@ def residual_correlation(fit: LossFit, on: str, seed: int) -> pd.DataFrame:
     Shared KRIs and trends are already in the model, so the residuals do not count them again.
     """
     cells = fit.data.cells
-    names, periods = unit_names(cells, fit.data.by), cells["time"].nunique()
+    names = unit_names(cells, fit.data.by)
+    periods = cells["time"].nunique()
     if periods < _FEWEST_PERIODS:
         raise CovriskError(
             f"{periods} periods are too few to estimate a correlation from. Give one."
@@ -53,10 +54,8 @@ def residual_correlation(fit: LossFit, on: str, seed: int) -> pd.DataFrame:
     concordant, compared = np.zeros((2, values.shape[1], values.shape[1]))
     for lag in range(1, len(values)):
         signs = np.nan_to_num(np.sign(values.diff(lag).to_numpy()))
-        concordant, compared = (
-            concordant + signs.T @ signs,
-            compared + np.abs(signs.T) @ np.abs(signs),
-        )
+        concordant = concordant + signs.T @ signs
+        compared = compared + np.abs(signs.T) @ np.abs(signs)
     matrix = np.sin(np.pi / 2 * concordant / np.maximum(compared, 1))
     np.fill_diagonal(matrix, 1.0)
     return pd.DataFrame(nearest_correlation(matrix), index=values.columns, columns=values.columns)

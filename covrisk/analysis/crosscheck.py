@@ -20,15 +20,19 @@ from covrisk.regression.frequency import FrequencyFit
 
 
 def _design(fit: FrequencyFit) -> tuple[Array, Array]:
-    rows, expand = fit._regression.problem.rows, fit._regression.problem.likelihood.expand
+    rows = fit._regression.problem.rows
+    expand = fit._regression.problem.likelihood.expand
     return expand(rows.matrices[0].T).T, expand(rows.offsets[0])
 
 
 def _statsmodels(fit: FrequencyFit) -> tuple[Array, float, str]:
     import statsmodels.api as sm
 
-    (x, offset), y, size = _design(fit), fit._regression.y, float(np.max(fit._fitted().size))
-    ridge, poisson = fit._ridge[: x.shape[1]], np.isinf(size) or fit._poisson_limit
+    (x, offset) = _design(fit)
+    y = fit._regression.y
+    size = float(np.max(fit._fitted().size))
+    ridge = fit._ridge[: x.shape[1]]
+    poisson = np.isinf(size) or fit._poisson_limit
     if not ridge.any() and not poisson:
         result = sm.NegativeBinomial(y, x, offset=offset).fit(disp=False, maxiter=500, gtol=1e-9)
         return result.predict(), 1 / result.params[-1], "same columns; its own size"
@@ -59,7 +63,9 @@ def _pygam(fit: FrequencyFit) -> tuple[Array, float, str]:
         for place in places[places < x.shape[1]]:
             terms.append(pygam.l(len(columns), lam=float(fit._ridge[place])))
             columns.append(x[:, place])
-    features, exposure, fits = np.column_stack(columns), np.exp(offset), []
+    features = np.column_stack(columns)
+    exposure = np.exp(offset)
+    fits = []
     # pyGAM's own grid search mishandles exposure.
     for smoothness in np.logspace(-1, 5, 7 if splines else 1):
         for position in splines:

@@ -9,7 +9,7 @@ from covrisk.data.labels import plain
 from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError
 from covrisk.formula.design import get_column
-from covrisk.regression.result import numeric_column
+from covrisk.regression.tables import numeric_column
 
 
 def losses_of(data: Any, amount: str) -> tuple[pd.DataFrame, str]:
@@ -53,7 +53,9 @@ def count_matrix(data: Any, rows: str | None = None, columns: str | None = None)
     """
     if isinstance(data, LossData):
         spare = iter([name for name in (*data.by, "year", "period") if name not in (rows, columns)])
-        rows, columns, data = rows or next(spare), columns or next(spare), data.losses
+        rows = rows or next(spare)
+        columns = columns or next(spare)
+        data = data.losses
     if rows is None or columns is None:
         raise CovriskError('Name the two columns: count_matrix(table, "line", "event_type").')
     pair = plain(

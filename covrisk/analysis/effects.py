@@ -34,7 +34,9 @@ def partial_effects(fit: Any, confidence: float = 0.95) -> pd.DataFrame:
 
 
 def _curves(fit: RegressionFit, z: float) -> list[pd.DataFrame]:
-    regression, data, curves = fit._regression, plain(fit.data[list(fit._variables)]), []
+    regression = fit._regression
+    data = plain(fit.data[list(fit._variables)])
+    curves = []
     labelled = {
         name
         for name in fit._variables
@@ -71,10 +73,8 @@ def _curves(fit: RegressionFit, z: float) -> list[pd.DataFrame]:
                             {name: np.sort(rows[name].unique()) if ends is None else ends}
                         ),
                     )
-                matrix, block = (
-                    regression.rows(grid).matrices[position],
-                    regression.problem.rows.blocks[position],
-                )
+                matrix = regression.rows(grid).matrices[position]
+                block = regression.problem.rows.blocks[position]
                 contrast = matrix - matrix.mean(axis=0)
                 effect = contrast @ fit._solution.coef[block]
                 error = z * np.linalg.norm(contrast @ fit._solution.root[block], axis=1)

@@ -127,10 +127,8 @@ class Firm:
 
         A unit that has only a scenario gets the average of the estimates.
         """
-        data, copula = (
-            self._fit.data,
-            self.dependence if isinstance(self.dependence, Copula) else Copula(),
-        )
+        data = self._fit.data
+        copula = self.dependence if isinstance(self.dependence, Copula) else Copula()
         names = list(dict.fromkeys([*unit_names(data._first_cells, data.by), *self._judged]))
         if copula.correlation is not None:
             return pd.DataFrame(copula._matrix(names), index=names, columns=names)
@@ -187,7 +185,8 @@ class Firm:
             rows = fit.data._in_period(label)
             with single_threaded():
                 portfolio = self._portfolio(self._plan(rows))
-                found, apart = portfolio._measures(level, True), portfolio._alone(level).sum()
+                found = portfolio._measures(level, True)
+                apart = portfolio._alone(level).sum()
                 row = {
                     "period": rows["period"].iloc[0],
                     "time": rows["time"].iloc[0],
@@ -211,24 +210,21 @@ class Firm:
     def _effect(
         self, rows: pd.DataFrame, change: Change, level: float, confidence: float
     ) -> dict[str, Any]:
-        boot, before = split_source(self.source)[1], self._plan(rows, change=change)
+        boot = split_source(self.source)[1]
+        before = self._plan(rows, change=change)
         versions = zip(*(cells.between() for cells in before.values()), strict=True)
         portfolios = [
             self._portfolio(dict(zip(before, version, strict=True))) for version in versions
         ]
         # One sample of the copula serves all four, so that its noise cancels in their differences.
         portfolios = [replace(p, _importance=portfolios[0]._shares(level)) for p in portfolios]
-        values, ends = (
-            np.array([[p.value_at_risk(level)] for p in portfolios]),
-            np.full((2, 1), np.nan),
-        )
+        values = np.array([[p.value_at_risk(level)] for p in portfolios])
+        ends = np.full((2, 1), np.nan)
         if boot is not None:
             boot._check(confidence, None)
             total = TotalDraws.like(portfolios[0], level)
-            start, end = (
-                self._draws(boot, total, rows, values[0, 0], change),
-                self._draws(boot, total, rows, values[3, 0], change, moved=True),
-            )
+            start = self._draws(boot, total, rows, values[0, 0], change)
+            end = self._draws(boot, total, rows, values[3, 0], change, moved=True)
             ends = np.array((end - start).ends(confidence))
         return channels(values, ends)
 
@@ -289,7 +285,8 @@ class Firm:
             The stand-alone `var` (summed within a group), `allocated`, `share` and `rule`; and
             with scores, `score`, `adjustment` and `adjusted`.
         """
-        data, table = self._fit.data, self.portfolio(period).allocate(level, rule)
+        data = self._fit.data
+        table = self.portfolio(period).allocate(level, rule)
         units = [*data._first_cells[data.by].itertuples(index=False, name=None), *self._scenarios]
         labels = {" / ".join(map(label_text, unit)): unit for unit in units}
         table = pd.DataFrame(

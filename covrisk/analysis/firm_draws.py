@@ -35,7 +35,8 @@ class TotalDraws:
     def like(cls, portfolio: Portfolio, level: float) -> "TotalDraws":
         """For the units and dependence of a portfolio."""
         copula = portfolio.dependence if portfolio._kind == "totals" else Copula(0.0)
-        names, rng = list(portfolio.units), stream(portfolio.seed or 0)
+        names = list(portfolio.units)
+        rng = stream(portfolio.seed or 0)
         importance = portfolio._shares(level)
         count = max(4096 if portfolio._kind == "totals" else 1024, 96 * len(names))
         return cls(

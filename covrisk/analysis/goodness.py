@@ -20,7 +20,8 @@ TESTS = ("ks", "ad", "ad_upper")
 
 def statistics(exponential: Array) -> Array:
     """Kolmogorov–Smirnov, Anderson–Darling and its upper-tail form, along a new last axis."""
-    residual, n = np.sort(exponential, axis=-1), exponential.shape[-1]
+    residual = np.sort(exponential, axis=-1)
+    n = exponential.shape[-1]
     uniform, rank = -np.expm1(-residual), np.arange(1, n + 1)
     with quiet():
         ks = np.maximum(rank / n - uniform, uniform - (rank - 1) / n).max(axis=-1)
@@ -67,16 +68,13 @@ def goodness_of_fit(
     DataFrame
         `n`, and `ks`, `ad` and `ad_upper`, each with its p-value as `<name>_p`.
     """
-    fit, replicates = severity_of(fit), check_count("replicates", replicates, 1, limits.REPLICATES)
+    fit = severity_of(fit)
+    replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
     groups, table = groups_of(fit.data, by)
-    groups, refitter = (
-        groups[fit._regression.order],
-        refits.size_refitter(fit, settle_seed(seed), True, None),
-    )
-    observed, tasks = (
-        _by_group(refits.exponential_residuals(fit), groups),
-        refits.batches(replicates, refitter.problem),
-    )
+    groups = groups[fit._regression.order]
+    refitter = refits.size_refitter(fit, settle_seed(seed), True, None)
+    observed = _by_group(refits.exponential_residuals(fit), groups)
+    tasks = refits.batches(replicates, refitter.problem)
     simulated = Workers(n_jobs, scheduler).map(partial(_simulated, fit, refitter, groups), tasks)
     p_values = refits.p_values(observed, np.concatenate(list(simulated)), replicates)
     table["n"] = np.bincount(groups)

@@ -18,7 +18,8 @@ _STEP = 1e-5
 
 def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> Array:
     """The change in summed VaR from leaving out each fitted loss, by one Newton step."""
-    regression, solution = fit.severity._regression, fit.severity._solution
+    regression = fit.severity._regression
+    solution = fit.severity._solution
     gradient = np.zeros(solution.coef.size)
     for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
         nudged = solution.coef + _STEP * np.eye(solution.coef.size + 1, solution.coef.size, -1)
@@ -26,7 +27,8 @@ def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> 
         annual = cells.annual(cells.predictors(counts, nudged))
         rough = rough_quantile(annual.frequency, annual.severity, level)
         gradient += (rough[1:] / rough[0] - 1) @ var[cells.positions] / _STEP
-    problem, expand = regression.problem, regression.problem.likelihood.expand
+    problem = regression.problem
+    expand = regression.problem.likelihood.expand
     cut = problem.likelihood.truncation
     singly = Likelihood(
         regression.linked, np.ones(regression.y.size, int), None if cut is None else expand(cut)
@@ -53,7 +55,8 @@ def influence(
         The loss's `row`, unit, period and amount; `var`, `var_without` and `change`; and
         `unit_change`, the relative change for the loss's own unit.
     """
-    fit, top = split_source(fit)[0], check_count("top", top, 1, 1000)
+    fit = split_source(fit)[0]
+    top = check_count("top", top, 1, 1000)
     data, losses = fit.data, fit._internal
     rows = data._in_period(period)
     var = fit._capital(rows, [level])["var"].to_numpy()

@@ -37,8 +37,11 @@ class Draws:
     def _quantile(self, probability: float) -> Array:
         count = len(self.rough)
         position = np.clip((count + 1) * probability - 1, 0, count - 1)
-        below, above, share = int(position), int(np.ceil(position)), position % 1
-        best, known = self.rough.copy(), np.zeros(self.rough.shape, dtype=bool)
+        below = int(position)
+        above = int(np.ceil(position))
+        share = position % 1
+        best = self.rough.copy()
+        known = np.zeros(self.rough.shape, dtype=bool)
         margin = np.zeros(best.shape[1])
         while True:
             ordered = np.sort(best, axis=0)
@@ -48,12 +51,11 @@ class Draws:
             needed = (best >= low) & (best <= high) & ~known & (ordered[0] < ordered[-1])
             if self.exact is None or not needed.any():
                 return end
-            best[needed], known = self.exact(*np.nonzero(needed)), known | needed
+            best[needed] = self.exact(*np.nonzero(needed))
+            known = known | needed
             # The errors found so far shift the other draws, and say how near is near.
-            errors, found = (
-                np.where(known, best - self.rough, 0.0),
-                np.maximum(known.sum(axis=0), 1),
-            )
+            errors = np.where(known, best - self.rough, 0.0)
+            found = np.maximum(known.sum(axis=0), 1)
             shift = errors.sum(axis=0) / found
             margin = 3 * np.sqrt(((errors - shift) ** 2 * known).sum(axis=0) / found)
             best = np.where(known, best, self.rough + shift)
@@ -63,7 +65,8 @@ def capital_draws(
     cells: Cells, eta: list[Array], var: Array, level: float, method: str = "fft"
 ) -> Draws:
     """Draws of each cell's VaR: its estimate `var`, times each draw's ratio to the fit in `eta`."""
-    annual, quantile = cells.annual(eta), APPROXIMATIONS.get(method, rough_quantile)
+    annual = cells.annual(eta)
+    quantile = APPROXIMATIONS.get(method, rough_quantile)
     known = np.full(eta[0].shape[:2], np.nan)
 
     def scaled(values: Array, fitted: Array, estimate: Array) -> Array:

@@ -24,10 +24,8 @@ def ellipse_points(centres: Array, covariances: Array) -> Array:
     In each direction every parameter moves up or down by the same number of standard deviations.
     """
     size = centres.shape[-1]
-    signs, deviations = (
-        np.array(list(itertools.product([1.0, -1.0], repeat=size))),
-        np.sqrt(diagonal(covariances)),
-    )
+    signs = np.array(list(itertools.product([1.0, -1.0], repeat=size)))
+    deviations = np.sqrt(diagonal(covariances))
     correlations = np.nan_to_num(
         covariances / deviations[..., None] / deviations[..., None, :]
     ) + 1e-12 * np.eye(size)
@@ -96,27 +94,22 @@ class CellSampler:
 
     def information(self, eta: Array) -> Array:
         """The expected information of one loss, by quadrature where the family has no formula."""
-        fit, threshold = self.cell.fit.severity, float(self.cell.thresholds[0] @ self.cell.weights)
-        linked, sizes = (
-            fit._regression.linked,
-            [values @ self.cell.weights for values in self._sizes(eta)],
-        )
+        fit = self.cell.fit.severity
+        threshold = float(self.cell.thresholds[0] @ self.cell.weights)
+        linked = fit._regression.linked
+        sizes = [values @ self.cell.weights for values in self._sizes(eta)]
         cut = (
             threshold
             if fit.model.treatment in ("truncated", "folded") and threshold > linked.family.lowest
             else None
         )
-        parameters, total = (
-            linked.parameters(sizes),
-            np.zeros((*eta.shape[:-1], len(sizes), len(sizes))),
-        )
+        parameters = linked.parameters(sizes)
+        total = np.zeros((*eta.shape[:-1], len(sizes), len(sizes)))
         if linked.family._information is not None:
             entries = linked.information(cut, parameters)
         else:
-            whole, scores = (
-                linked.family.distribution(**parameters),
-                _SCORES.reshape(-1, *[1] * sizes[0].ndim),
-            )
+            whole = linked.family.distribution(**parameters)
+            scores = _SCORES.reshape(-1, *[1] * sizes[0].ndim)
             losses = (whole if cut is None else whole.truncate(cut)).isf(special.ndtr(scores))
             slopes = linked.derivatives("logpdf", losses, parameters).gradient
             weights = _WEIGHTS.reshape(scores.shape) / _WEIGHTS.sum()
@@ -130,11 +123,9 @@ class CellSampler:
 
     def capital(self, eta: Array, log_rate: Array) -> Array:
         """The rough VaR; NaN where the parameters are out of range."""
-        valid, fitted, split = (
-            np.asarray(np.isfinite(eta).all(axis=-1)),
-            self.cell.fitted(),
-            len(self.cell.counts.matrices),
-        )
+        valid = np.asarray(np.isfinite(eta).all(axis=-1))
+        fitted = self.cell.fitted()
+        split = len(self.cell.counts.matrices)
         counts = [log_rate[..., None], *(values[0] for values in fitted[1 : split + 1])]
         # The body keeps its own count as the tail's moves.
         counts[-1] = counts[-1] + fitted[0][0] - counts[0]

@@ -28,13 +28,16 @@ def pivot_scenarios(
     """
     if data.external is None:
         raise CovriskError("Pivot scaling needs external losses: LossData(..., external=table).")
-    levels, units = [0.5, check_probability("worst_level", worst_level)], data._first_cells
-    keys, names = unit_keys(units, data.by), np.array(unit_names(units, data.by))
+    levels = [0.5, check_probability("worst_level", worst_level)]
+    units = data._first_cells
+    keys = unit_keys(units, data.by)
+    names = np.array(unit_names(units, data.by))
     own, others = (
         [table[data.amount].to_numpy()[found == key] for key in keys]
         for table, found in ((t, unit_keys(t, data.by)) for t in (data.losses, data.external))
     )
-    counts, outside = np.array([a.size for a in own]), np.array([a.size for a in others])
+    counts = np.array([a.size for a in own])
+    outside = np.array([a.size for a in others])
     pivot, sparse = int(counts.argmax()), counts < fewer_than
     if outside[pivot] < _FEWEST_EXTERNAL:
         raise CovriskError(

@@ -96,7 +96,9 @@ def _count_draws(cells: Cells, base: Cells | None, coef: Array, root: Array) -> 
 
 def _in_range(fit: SeverityFit, eta: list[Array]) -> list[Array]:
     """The predictors within their bounds, and within their parameters' natural range."""
-    linked, bounds, kept = fit._regression.linked, fit._regression.problem.bounds, []
+    linked = fit._regression.linked
+    bounds = fit._regression.problem.bounds
+    kept = []
     for i, (name, link) in enumerate(linked.links.items()):
         low, high = bounds.get(i, (-np.inf, np.inf))
         if link.shift is None and linked.family.links[name] != "identity":

@@ -32,8 +32,10 @@ _CANDIDATES = np.linspace(0.0, 6.0, 121)
 
 def _from_table(fit: LossFit, level: float) -> float | None:
     """Opdyke's c, for the cases that he simulated."""
-    severity, cut = fit.severity, fit.severity._regression.problem.likelihood.truncation
-    key, treatment = (severity.model.family.name, cut is not None), severity.model.treatment
+    severity = fit.severity
+    cut = fit.severity._regression.problem.likelihood.truncation
+    key = (severity.model.family.name, cut is not None)
+    treatment = severity.model.treatment
     constant = (
         not fit._variables and severity._thresholds.value is not None and fit.data.external is None
     )
@@ -59,7 +61,8 @@ def _parts(
     for k, i in enumerate(sampler.free):
         design[k, cell.sizes.blocks[i]] = cell.weights @ cell.sizes.matrices[i]
     eta = np.column_stack([cell.sizes.eta(coefs[1])[i] @ cell.weights for i in sampler.free])
-    spread, log_rate = design @ roots[1], cell.counts.eta(coefs[0])[0][:, 0]
+    spread = design @ roots[1]
+    log_rate = cell.counts.eta(coefs[0])[0][:, 0]
     rate_error = np.minimum(
         np.linalg.norm(cell.counts.matrices[0] @ roots[0][:, cell.counts.blocks[0]], axis=(1, 2)),
         1.0,
@@ -117,21 +120,18 @@ def reduced_bias(
     DataFrame
         `var` (the plain estimate), `rce`, `c`, and `c_from`: "given", "table" or "simulation".
     """
-    fit, (level,) = split_source(source)[0], check_levels(float(level))
+    fit = split_source(source)[0]
+    (level,) = check_levels(float(level))
     if not fit.severity.converged:
         raise CovriskError("RCE needs a severity with an interior maximum. See the fit's warnings.")
     if c is not None and not 0 <= c < np.inf:
         raise CovriskError(f"c must be zero or more; got {c}.")
-    rows, origin, c = (
-        rows_for(fit, period, at),
-        "table" if c is None else "given",
-        _from_table(fit, level) if c is None else c,
-    )
+    rows = rows_for(fit, period, at)
+    origin = "table" if c is None else "given"
+    c = _from_table(fit, level) if c is None else c
     mains = fit.frequency._solution, fit.severity._solution
-    coefs, roots = (
-        (mains[0].coef[None], mains[1].coef[None]),
-        (mains[0].root[None], mains[1].root[None]),
-    )
+    coefs = (mains[0].coef[None], mains[1].coef[None])
+    roots = (mains[0].root[None], mains[1].root[None])
     if c is None:
         boot: Bootstrap = bootstrap(fit, replicates, seed, scheme="parametric", progress=False)
         origin, coefs = "simulation", boot._refits.coefs
@@ -140,10 +140,8 @@ def reduced_bias(
             for own, refit in zip(roots, boot._refits.roots, strict=True)
         )
         roots = counts, sizes
-    var, (factor, exponent) = (
-        fit._capital(rows, [level])["var"].to_numpy(),
-        np.empty((2, len(rows))),
-    )
+    var = fit._capital(rows, [level])["var"].to_numpy()
+    (factor, exponent) = np.empty((2, len(rows)))
     with quiet(), single_threaded():
         for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
             for i, position in enumerate(cells.positions):

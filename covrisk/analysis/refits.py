@@ -84,7 +84,8 @@ class _Pools:
 
 
 def _pools(residuals: Array, strata: Array) -> _Pools:
-    order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+    order = np.argsort(strata, kind="stable")
+    sizes = np.bincount(strata)
     starts = np.cumsum(sizes) - sizes
     spread = np.maximum.reduceat(residuals[order], starts) - np.minimum.reduceat(
         residuals[order], starts
@@ -116,7 +117,8 @@ def _draw_sizes(fitted: Distribution, pools: Any, generators: list[np.random.Gen
 def size_refitter(fit: SeverityFit, seed: int, reselect: bool, strata: Array | None) -> Refitter:
     """Losses from residuals resampled within `strata`, or if None from the fitted model."""
     pools = None if strata is None else _pools(exponential_residuals(fit), strata)
-    solution, draw = fit._solution, partial(_draw_sizes, fit._fitted(), pools)
+    solution = fit._solution
+    draw = partial(_draw_sizes, fit._fitted(), pools)
     return Refitter(
         fit._regression.problem, solution.coef, solution.strengths, reselect, seed, SIZES, draw
     )

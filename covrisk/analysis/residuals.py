@@ -67,11 +67,13 @@ def qq_table(
         For the randomised residuals of counts.
     """
     check_choice("scale", scale, ("normal", "exponential"))
-    table, tail = residuals(fit, seed), (1 - check_probability("confidence", confidence)) / 2
+    table = residuals(fit, seed)
+    tail = (1 - check_probability("confidence", confidence)) / 2
     groups, labels = groups_of(table, by)
     order = np.lexsort((table["quantile"], groups))
     groups, sizes = groups[order], np.bincount(groups)
-    rank, size = np.arange(1, groups.size + 1) - (np.cumsum(sizes) - sizes)[groups], sizes[groups]
+    rank = np.arange(1, groups.size + 1) - (np.cumsum(sizes) - sizes)[groups]
+    size = sizes[groups]
     scores = {
         "expected": special.ndtri((rank - 0.5) / size),
         "observed": table["quantile"].to_numpy()[order],
@@ -93,13 +95,12 @@ def dispersion(fit: Any, replicates: int = 499, seed: int | None = 0) -> pd.Data
     Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
     its one-sided `p_value` from refits to simulated counts, and `zeros` observed and expected.
     """
-    fit, replicates = frequency_of(fit), check_count("replicates", replicates, 1, limits.REPLICATES)
+    fit = frequency_of(fit)
+    replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
     counts, y = fit._fitted(), fit._regression.y
-    refitter, observed, simulated = (
-        refits.count_refitter(fit, settle_seed(seed), False),
-        _pearson(counts, y),
-        [],
-    )
+    refitter = refits.count_refitter(fit, settle_seed(seed), False)
+    observed = _pearson(counts, y)
+    simulated = []
     for numbers in refits.batches(replicates, refitter.problem):
         drawn, solution = refitter(numbers)
         good = solution.status != Status.FAILED

@@ -97,7 +97,8 @@ def reverse_stress(
         `present`, `var`, `target`, `reached`, and where it is, the `value` and the `shift` to it.
     """
     fit = split_source(source)[0]
-    (low, high), cells = _range(fit, kri), fit.data._in_period(period)
+    (low, high) = _range(fit, kri)
+    cells = fit.data._in_period(period)
     if (target is None) == (percent is None):
         raise CovriskError("Give one of target= and percent=.")
     goal: Any = target
@@ -105,11 +106,10 @@ def reverse_stress(
         names = unit_names(cells, fit.data.by)
         for name in target:
             check_choice("unit", name, names)
-        cells, goal = (
-            cells[np.isin(names, list(target))],
-            [target[name] for name in names if name in target],
-        )
-    var, present = fit._capital(cells, [level])["var"].to_numpy(), _present(fit, cells, kri)
+        cells = cells[np.isin(names, list(target))]
+        goal = [target[name] for name in names if name in target]
+    var = fit._capital(cells, [level])["var"].to_numpy()
+    present = _present(fit, cells, kri)
     goal = (
         var * (1 + percent / 100)
         if percent is not None
@@ -117,7 +117,8 @@ def reverse_stress(
     )
     # A KRI that has never been negative is not taken below zero.
     floor = 2 * low - high if low < 0 else max(2 * low - high, low / 100)
-    ends, rows = np.tile([floor, 2 * high - low], (len(cells), 1)), np.arange(len(cells))
+    ends = np.tile([floor, 2 * high - low], (len(cells), 1))
+    rows = np.arange(len(cells))
     reached = np.ones(len(cells), dtype=bool)
     for points in (61, 9, 9):
         grid = np.linspace(ends[:, 0], ends[:, 1], points, axis=1)
@@ -126,10 +127,8 @@ def reverse_stress(
         at = np.where(
             crossing, np.abs((grid[:, :-1] + grid[:, 1:]) / 2 - present[:, None]), np.inf
         ).argmin(axis=1)
-        ends, reached = (
-            np.column_stack([grid[rows, at], grid[rows, at + 1]]),
-            reached & crossing.any(axis=1),
-        )
+        ends = np.column_stack([grid[rows, at], grid[rows, at + 1]])
+        reached = reached & crossing.any(axis=1)
     fall = np.where(reached, gap[rows, at] - gap[rows, at + 1], np.nan)
     value = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * gap[rows, at] / fall
     warn_outside(pd.DataFrame({kri: value}), {kri: (low, high)})

@@ -39,10 +39,8 @@ def _with_lags(
                 calendar,
             )
             names[kri, lag] = f"{kri} at lag {lag}" if lag else kri
-            columns[names[kri, lag]], usable = (
-                data.cells[kri].array.take(earlier),
-                usable & (earlier >= 0),
-            )
+            columns[names[kri, lag]] = data.cells[kri].array.take(earlier)
+            usable = usable & (earlier >= 0)
     if not usable.any():
         raise CovriskError(f"A lag of {max(lags)} periods leaves no data. Use shorter lags.")
     lagged = data._select(usable)
@@ -111,7 +109,9 @@ def screen_kris(
         `kri`, `lag`, `half`, `parameter`, `estimate` and `se` (of a single coefficient),
         `p_value`, `p_adjusted` and `selected`, strongest first.
     """
-    fit, fdr, kris = split_source(source)[0], check_probability("fdr", fdr), names_of(kris)
+    fit = split_source(source)[0]
+    fdr = check_probability("fdr", fdr)
+    kris = names_of(kris)
     lags = sorted({check_count("A lag", lag, 0, 120) for lag in lags} or {0})
     designs = frequency_of(fit)._regression.designs | fit.severity._regression.designs
     free = [name for name in fit.model.severity.family.links if designs[name].names]

@@ -123,8 +123,10 @@ def _is_nested(small: RegressionFit, large: RegressionFit) -> bool:
     ):
         return False
     for name, becomes in same.items():
-        i, j = list(inner.designs).index(name), list(outer.designs).index(becomes)
-        narrow, wide = inner.problem.rows.take(own), outer.problem.rows.take(others)
+        i = list(inner.designs).index(name)
+        j = list(outer.designs).index(becomes)
+        narrow = inner.problem.rows.take(own)
+        wide = outer.problem.rows.take(others)
         relinked = (
             families[0] == families[1] and inner.linked.links[name] != outer.linked.links[name]
         )

@@ -118,12 +118,14 @@ def kri_table(
     shifts = as_shifts(kris_of(fit) if kris is None else kris, shift)
     changes = {kri: change_of(fit, {kri: each}) for kri, each in shifts.items()}
     warn_of_collinearity(fit.data, kris_of(fit))
-    p_values, tables = [p_value_of(fit, kri) for kri in shifts], []
+    p_values = [p_value_of(fit, kri) for kri in shifts]
+    tables = []
     for (kri, change), p_value, p_adjusted in zip(
         changes.items(), p_values, adjusted(p_values, "holm"), strict=True
     ):
         warn_of_range(fit, rows, change, [kri])
-        found, size = effect(change), _size_of_shift(fit, rows, kri, change)
+        found = effect(change)
+        size = _size_of_shift(fit, rows, kri, change)
         if len(identity) < len(rows):
             size = size[:1] if size.dtype == object else size.mean(keepdims=True)
         bar = material_share * found["var"] if material is None else material
@@ -161,6 +163,7 @@ def stress(
     `sensitivity`.
     """
     fit = split_source(source)[0]
-    rows, change = rows_for(fit, period, at), change_of(fit, as_shifts(shifts))
+    rows = rows_for(fit, period, at)
+    change = change_of(fit, as_shifts(shifts))
     warn_of_range(fit, rows, change, list(shifts))
     return beside(identity_of(fit, rows), effect_of(source, rows, change, level, confidence))

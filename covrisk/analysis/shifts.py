@@ -13,6 +13,7 @@ from covrisk.analysis.intervals import capital_draws
 from covrisk.analysis.pivots import REPLICATE_VALUES, draw_predictors
 from covrisk.arrays import Array
 from covrisk.capital.compound import check_levels
+from covrisk.data.rows import conform_rows
 from covrisk.errors import CovriskError, listing, unknown
 from covrisk.model.fit import LossFit
 from covrisk.model.planning import Change, plan
@@ -104,7 +105,9 @@ def _mover(fit: LossFit, kri: str, shift: Shift) -> Callable[[pd.Series], Any]:
                 f"{kri!r} is categorical, so move it to a level with Shift(to=...): "
                 f"{listing(values.unique())}."
             )
-        level = fit.data._conform(fit.data.cells[fit.data.by][:1].assign(**{kri: shift.to}))[kri]
+        level = conform_rows(fit.data, fit.data.cells[fit.data.by][:1].assign(**{kri: shift.to}))[
+            kri
+        ]
         return lambda column: level.array.take(np.zeros(len(column), dtype=int))
     if shift.to is not None and not isinstance(shift.to, Real):
         raise CovriskError(f"{kri!r} is a number, so it cannot move to {shift.to!r}.")
@@ -137,7 +140,8 @@ def _ends(
     level: float,
     confidence: float,
 ) -> Array:
-    interval, ends = boot._check(confidence, None), np.empty((2, len(rows)))
+    interval = boot._check(confidence, None)
+    ends = np.empty((2, len(rows)))
     for before in boot._parts(plan(boot.fit, rows, change=change, most_values=REPLICATE_VALUES)):
         start, end = (
             capital_draws(
@@ -176,7 +180,8 @@ def effect_of(
     source: Any, rows: pd.DataFrame, change: Change, level: float, confidence: float
 ) -> dict[str, Array]:
     """What a change does to each row's VaR."""
-    (fit, boot), (level,) = split_source(source), check_levels(float(level))
+    (fit, boot) = split_source(source)
+    (level,) = check_levels(float(level))
     values = np.empty((4, len(rows)))
     with single_threaded():
         for cells in plan(fit, rows, change=change):

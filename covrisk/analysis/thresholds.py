@@ -75,15 +75,12 @@ def _candidates(amounts: Array) -> Array:
 
 def _average_shape(fit: SeverityFit) -> tuple[float, float, float]:
     """ξ at the average of its predictor over the excesses, and its 95% interval."""
-    problem, link = fit._regression.problem, fit._regression.linked.links["xi"]
-    row, block = (
-        np.average(problem.rows.matrices[0], 0, problem.likelihood.counts),
-        problem.rows.blocks[0],
-    )
-    eta, error = (
-        row @ fit._solution.coef[block],
-        _Z * np.linalg.norm(row @ fit._solution.root[block]),
-    )
+    problem = fit._regression.problem
+    link = fit._regression.linked.links["xi"]
+    row = np.average(problem.rows.matrices[0], 0, problem.likelihood.counts)
+    block = problem.rows.blocks[0]
+    eta = row @ fit._solution.coef[block]
+    error = _Z * np.linalg.norm(row @ fit._solution.root[block])
     return link.inverse(eta), link.inverse(eta - error), link.inverse(eta + error)
 
 

@@ -49,7 +49,9 @@ def _single_loss(fit: SeverityFit, level: float) -> dict[str, float]:
 
 
 def _empirical_annual(fit: LossFit, level: float) -> float:
-    amounts, rows, total = fit._internal[fit.data.amount].to_numpy(), fit.data._in_period(), 0.0
+    amounts = fit._internal[fit.data.amount].to_numpy()
+    rows = fit.data._in_period()
+    total = 0.0
     for cells in plan(fit, rows, body=False):
         own = fit._internal_units == fit.data._unit_of(rows)[cells.positions[0]]
         severity = Empirical(amounts[own] if own.any() else amounts)
@@ -82,7 +84,9 @@ def compare_treatments(
         (`loss_var`) and among those recorded (`recorded_loss_var`); and for a `LossFit`,
         `annual_var`, the sum of the units' VaRs in the last period, without a body.
     """
-    half, level, rows = severity_of(fit), check_probability("level", level), []
+    half = severity_of(fit)
+    level = check_probability("level", level)
+    rows = []
     whole = isinstance(fit, LossFit)
     if half._thresholds.value == 0:
         raise CovriskError("The severity has no threshold, so there is nothing to treat.")

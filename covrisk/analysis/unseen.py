@@ -8,6 +8,7 @@ from scipy import special
 
 from covrisk.analysis.halves import By, groups_of, names_of, severity_of
 from covrisk.arrays import Array, quiet
+from covrisk.data.external import SOURCE
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_probability, warn
 from covrisk.model.fit import LossFit
@@ -49,12 +50,13 @@ def unseen_losses(
     extrapolations, and depend strongly on the family.
     """
     whole = fit if isinstance(fit, LossFit) else None
-    fit, z = severity_of(fit), special.ndtri((1 + check_probability("confidence", confidence)) / 2)
+    fit = severity_of(fit)
+    z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
     regression, thresholds = fit._regression, fit.threshold()
     internal = (
         np.ones(fit.n, dtype=bool)
         if fit._floors is None
-        else (fit.data["source"] == "internal").to_numpy()
+        else (fit.data[SOURCE] == "internal").to_numpy()
     )
     groups, labels = groups_of(fit.data[internal], by)
     recorded = np.bincount(groups)
@@ -72,11 +74,9 @@ def unseen_losses(
         axis=0,
         return_counts=True,
     )
-    group, rows, threshold = (
-        keys[:, 0],
-        regression.problem.rows.take(keys[:, 1].astype(int)),
-        keys[:, 2],
-    )
+    group = keys[:, 0]
+    rows = regression.problem.rows.take(keys[:, 1].astype(int))
+    threshold = keys[:, 2]
     counts = counts * (recorded / np.bincount(groups))[group.astype(int)]
     top = threshold if high is None else np.full(threshold.size, float(high))
     if not (low >= 0 and np.all((low < top) & (top <= threshold))):

@@ -30,7 +30,8 @@ def _infinite_mean_factor(xi: Array) -> Array:
 
 
 def _degen_correction(counts: Counts, severity: Distribution, level: float) -> Array:
-    first, xi = single_loss(counts, severity, level), severity._tail_index()
+    first = single_loss(counts, severity, level)
+    xi = severity._tail_index()
     with quiet():
         heavy = first * (1 - level) / counts.mean * _infinite_mean_factor(np.minimum(xi, 1e6))
         per_loss = np.where(xi < 1, severity._mean(), heavy)
@@ -46,7 +47,8 @@ def degen(counts: Counts, severity: Distribution, level: float) -> Array:
 
 def interpolated(counts: Counts, severity: Distribution, level: float) -> Array:
     """Opdyke's ISLA: Degen's correction, interpolated on a high root across its pole at ξ = 1."""
-    xi, correction = np.asarray(severity._tail_index()), _degen_correction(counts, severity, level)
+    xi = np.asarray(severity._tail_index())
+    correction = _degen_correction(counts, severity, level)
     low, high = _ISLA_RANGE
     inside = (xi > low) & (xi < high)
     if inside.any():

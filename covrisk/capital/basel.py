@@ -52,7 +52,8 @@ def standardised_charge(gross_income: Any) -> float:
     `gross_income` has a row for each year and a column for each of Basel's business lines. Lines
     offset each other within a year, and a year whose total is negative counts as zero.
     """
-    table, betas = pd.DataFrame(gross_income), {_key(line): beta for line, beta in _BETAS.items()}
+    table = pd.DataFrame(gross_income)
+    betas = {_key(line): beta for line, beta in _BETAS.items()}
     for line in table.columns:
         if _key(line) not in betas:
             raise unknown("Basel business line", line, _BETAS)

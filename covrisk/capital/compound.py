@@ -100,10 +100,8 @@ class Compound(Parametric):
     def cdf(self, x: Values) -> Values:
         """The probability of an annual loss of at most `x`."""
         shape = np.broadcast_shapes(np.shape(x), self.batch_shape)
-        flat, amounts = (
-            self._flat(shape),
-            np.broadcast_to(np.asarray(x, dtype=float), shape).ravel(),
-        )
+        flat = self._flat(shape)
+        amounts = np.broadcast_to(np.asarray(x, dtype=float), shape).ravel()
         engine = lattice.engine_for(flat.frequency, flat.severity, lattice.by_fft)
         found = lattice.distribution_function(engine, amounts, flat._no_loss())
         return np.where(np.isnan(amounts), np.nan, found).reshape(shape)[()]
@@ -152,7 +150,8 @@ class Compound(Parametric):
         seed: int | None = 0, n_jobs: int = 1, scheduler: Any = None,
     ) -> RiskMeasures:  # fmt: skip
         check_choice("method", method, METHODS)
-        levels, flat = check_levels(level), self._flat(self.batch_shape)
+        levels = check_levels(level)
+        flat = self._flat(self.batch_shape)
         if method == "mc":
             years = check_years(years, max(levels))
             rows = flat._simulated(levels, years, settle_seed(seed), Workers(n_jobs, scheduler))
@@ -212,7 +211,8 @@ class Compound(Parametric):
 
     def rvs(self, size: int = 1, random_state: Any = None) -> Array:
         """Simulated annual totals, with `size` years along the first axis."""
-        rng, flat = np.random.default_rng(random_state), self._flat(self.batch_shape)
+        rng = np.random.default_rng(random_state)
+        flat = self._flat(self.batch_shape)
         size = check_count("size", size, 1, limits.SIMULATED_YEARS)
         cells = [flat._take(flat.batch_shape, cell) for cell in range(flat.batch_shape[0])]
         totals = [simulation.add_losses(c.frequency.rvs(size, rng), c.severity, rng) for c in cells]

@@ -88,11 +88,14 @@ class Copula:
             if importance.sum() > 0
             else np.full(importance.size, 1 / importance.size)
         )
-        share, floor, steps = 0.7 * share + 0.3 / share.size, (1 - level) / 20, np.arange(count)
+        share = 0.7 * share + 0.3 / share.size
+        floor = (1 - level) / 20
+        steps = np.arange(count)
         pushed = np.searchsorted(np.cumsum(share)[:-1], (steps * _GOLDEN + rng.random()) % 1)
         depth = np.log1p(1 / floor)
         survival = floor * np.expm1(depth * (steps + 0.5) / count)
-        normals, loading = self._normals(matrix, count, rng), matrix[pushed]
+        normals = self._normals(matrix, count, rng)
+        loading = matrix[pushed]
         rest = normals - loading * normals[steps, pushed, None]
         if self.df is None:
             survivals = special.ndtr(loading * special.ndtri(survival)[:, None] + rest)

@@ -14,7 +14,8 @@ from covrisk.distributions.counts import Counts
 
 def count_quantiles(counts: Counts, uniforms: Array) -> Array:
     """The quantiles of one count distribution."""
-    mean, deviation = float(np.ravel(counts.mean)[0]), float(np.ravel(counts.var())[0]) ** 0.5
+    mean = float(np.ravel(counts.mean)[0])
+    deviation = float(np.ravel(counts.var())[0]) ** 0.5
     values = np.arange(max(int(mean - 8 * deviation), 0), int(mean + 30 * deviation + 30))
     return values[np.minimum(np.searchsorted(counts.cdf(values), uniforms), values.size - 1)]
 
@@ -44,10 +45,8 @@ class JointGrid:
             )
             return total, [total * rate for rate in rates] if slopes else []
         phis = np.concatenate(less_one)
-        logs, sums = (
-            special.log1p(phis + 1e-300),
-            np.zeros((1 + slopes * len(phis), phis.shape[1]), complex),
-        )
+        logs = special.log1p(phis + 1e-300)
+        sums = np.zeros((1 + slopes * len(phis), phis.shape[1]), complex)
         for part in chunks(len(self.numbers), 2**18 / phis.shape[1]):
             years = self.numbers[part].astype(float)
             weights = np.column_stack([np.ones(len(years)), years])[:, : len(sums)]

@@ -23,7 +23,8 @@ def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
     nodes = np.linspace(-5.0, np.log(some / max(deepest, 1e-9) - 1), _NODES)
     if 1 - level < some / 2:
         nodes = np.unique(np.append(nodes, np.log(some / (1 - level) - 1)))
-    tiled, levels = unit._flat(nodes.shape), 1 - some / (1 + np.exp(nodes))
+    tiled = unit._flat(nodes.shape)
+    levels = 1 - some / (1 + np.exp(nodes))
     engine = lattice.engine_for(tiled.frequency, tiled.severity, lattice.by_fft)
     logs = np.log(
         lattice.adapt(
@@ -39,10 +40,8 @@ def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
 def upper_quantile(totals: Array, weights: Array, chance: float) -> Array:
     """The total exceeded with probability `chance`, for each row of `totals`."""
     order = np.argsort(-totals, axis=-1)
-    falling, passed = (
-        np.take_along_axis(totals, order, -1),
-        np.cumsum(weights[order], axis=-1) - weights[order] / 2,
-    )
+    falling = np.take_along_axis(totals, order, -1)
+    passed = np.cumsum(weights[order], axis=-1) - weights[order] / 2
     rows = zip(passed.reshape(-1, weights.size), falling.reshape(-1, weights.size), strict=True)
     return np.reshape([np.interp(chance, *row) for row in rows], totals.shape[:-1])
 

@@ -11,8 +11,9 @@ from covrisk.distributions.base import Distribution
 from covrisk.distributions.counts import Counts
 from covrisk.errors import CovriskError, warn
 
-#: Damping across the grid, so that mass beyond its end wraps round at e**−20.
-_TILT = 20.0
+#: Damping across the grid, so that mass beyond its end wraps round at e**−12. That mass is
+#: below 1 − level already, and more damping would only amplify rounding.
+_TILT = 12.0
 _FIRST_POINTS = 512
 #: The relative change from halving the step at which an answer is accepted.
 TOLERANCE = 1e-4
@@ -56,15 +57,18 @@ def by_recursion(counts: Counts, survival: Array) -> Array:
     odds = counts.mean / counts.size
     a = (odds / (1 + odds * survival[:, 0]))[:, None]
     b = (counts.mean / (1 + odds * survival[:, 0]))[:, None] - a
-    plain, weighted = (a * mass)[:, ::-1].copy(), (b * mass * np.arange(points))[:, ::-1].copy()
-    total, log_scale = np.zeros((cells, points)), counts._log_pgf(-survival[:, 0])
+    plain = (a * mass)[:, ::-1].copy()
+    weighted = (b * mass * np.arange(points))[:, ::-1].copy()
+    total = np.zeros((cells, points))
+    log_scale = counts._log_pgf(-survival[:, 0])
     total[:, 0] = 1.0
     for k in range(1, points):
         past, window = total[:, :k], slice(points - 1 - k, points - 1)
         total[:, k] = np.vecdot(past, plain[:, window]) + np.vecdot(past, weighted[:, window]) / k
         if total[:, k].max() > 1e200:
             scale = np.maximum(total[:, k], 1.0)
-            total, log_scale = total / scale[:, None], log_scale + np.log(scale)
+            total = total / scale[:, None]
+            log_scale = log_scale + np.log(scale)
     return np.exp(np.log(np.cumsum(total, axis=1)) + log_scale[:, None])
 
 
@@ -141,7 +145,9 @@ def adapt(
             placed = (position > 0.2) & (position < 0.7)
             done = placed & ((error < tolerance) | (size >= most_points))
             worst = max(worst, error[done].max(initial=0.0))
-            quantile[cells], below[cells], pending[cells] = value, under, ~done
+            quantile[cells] = value
+            below[cells] = under
+            pending[cells] = ~done
             span[cells] = np.where(
                 placed, span[cells], np.where(np.isinf(value), 4 * span[cells], 2 * value)
             )
@@ -161,10 +167,8 @@ def adapt(
 
 def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Array:
     """The probability of a total of at most each cell's amount, to about 1e-4."""
-    result, points = (
-        np.where(amounts < 0, 0.0, np.where(np.isinf(amounts), 1.0, at_zero)),
-        _FIRST_POINTS,
-    )
+    result = np.where(amounts < 0, 0.0, np.where(np.isinf(amounts), 1.0, at_zero))
+    points = _FIRST_POINTS
     pending = np.flatnonzero((amounts > 0) & np.isfinite(amounts))
     while pending.size:
         errors = []
@@ -176,10 +180,8 @@ def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Arr
             fine, coarse = (cdf[:, cdf.shape[1] // 2 - 1 :][:, :2].mean(axis=1) for cdf in grids)
             result[cells] = np.clip(fine, 0.0, 1.0)
             errors.append(np.abs(fine - coarse))
-        pending, points = (
-            pending[(np.concatenate(errors) > TOLERANCE) & (points < 2**19)],
-            4 * points,
-        )
+        pending = pending[(np.concatenate(errors) > TOLERANCE) & (points < 2**19)]
+        points = 4 * points
     return result
 
 

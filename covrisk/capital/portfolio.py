@@ -24,7 +24,8 @@ def independent_total(
     units: list[Compound], level: float, numbers: Array | None = None, shortfall: bool = False
 ) -> RiskMeasures:
     """The measures of the total of units with flat parameters, by FFT."""
-    grid, mean = JointGrid(units, numbers), np.sum([unit._mean() for unit in units], axis=0)
+    grid = JointGrid(units, numbers)
+    mean = np.sum([unit._mean() for unit in units], axis=0)
     guesses = np.array([unit._guess(level) for unit in units])
     guess = (guesses.max(axis=0) + guesses.sum(axis=0)) / 2
     found = lattice.adapt(
@@ -105,7 +106,8 @@ class Portfolio:
     def _sample(self, level: float) -> JointSample:
         if level not in self._samples:
             copula, units = self.dependence, self._flat
-            count, importance = min(_TOTAL_YEARS, 2**24 // len(units)), self._shares(level)
+            count = min(_TOTAL_YEARS, 2**24 // len(units))
+            importance = self._shares(level)
             survivals, weights = copula._tail_sample(
                 copula._matrix(list(self.units)), importance, level, count, stream(self.seed or 0)
             )
@@ -150,7 +152,8 @@ class Portfolio:
 
     def diversification(self, level: float = 0.999) -> float:
         """1 − VaR / the sum of the units' VaRs. It is negative when tails are heavy enough."""
-        total, apart = self.value_at_risk(level), self._alone(level).sum()
+        total = self.value_at_risk(level)
+        apart = self._alone(level).sum()
         return float(1 - total / apart) if apart else -np.inf if total else 0.0
 
     def _matching_level(self, level: float, total: float) -> float | None:

@@ -44,7 +44,8 @@ def scenario(
             f"A scenario needs 0 < typical < worst, and worst_level above 0.5; got {typical}, "
             f"{worst} and {worst_level}."
         )
-    spread, z = np.log(worst / typical), special.ndtri(worst_level)
+    spread = np.log(worst / typical)
+    z = special.ndtri(worst_level)
     if family == "loglogistic":
         return Compound(
             Poisson(frequency), LogLogistic(special.logit(worst_level) / spread, typical)

@@ -61,6 +61,7 @@ def tail_measures(top: Array, years: int, level: float) -> tuple[float, float, f
     rank = int(above + 1e-6)
     # The rank of the true quantile is binomial, so its neighbours give the standard error.
     deviation = np.sqrt(above * level)
-    low, high = max(round(rank - 2 * deviation), 0), min(round(rank + 2 * deviation), top.size - 1)
+    low = max(round(rank - 2 * deviation), 0)
+    high = min(round(rank + 2 * deviation), top.size - 1)
     error = (top[low] - top[high]) * deviation / max(high - low, 1)
     return top[rank], top[rank] + (top[:rank] - top[rank]).sum() / above, error

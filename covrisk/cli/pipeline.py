@@ -263,10 +263,10 @@ class Run:
                 firm.sensitivity(**self._sensitivity_arguments(config.sensitivity)),
             )
         if section.allocation or section.scores:
-            rule, scores = (
-                section.allocation or "shortfall",
-                {k: v for k, v in section.given().items() if k in ("scores", "per_point", "cap")},
-            )
+            rule = section.allocation or "shortfall"
+            scores = {
+                k: v for k, v in section.given().items() if k in ("scores", "per_point", "cap")
+            }
             yield (
                 "allocation",
                 firm.allocate(rule, by=self.data.by[:1], level=self._level, **scores),
@@ -285,7 +285,9 @@ class Run:
 
     def _diagnostics(self) -> Tables:
         """A check that these data cannot support is a warning, and does not stop the run."""
-        section, fit, by = self.config.diagnostics, self.fit, self.data.by
+        section = self.config.diagnostics
+        fit = self.fit
+        by = self.data.by
         tests = {"replicates": section.replicates, **self._spread}
         checks: dict[str, tuple[Any, Callable[[], pd.DataFrame]]] = {
             "residuals": (True, lambda: plain(cr.residuals(fit).rename_axis("row").reset_index())),

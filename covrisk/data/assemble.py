@@ -17,8 +17,8 @@ from covrisk.data.tables import row_numbers
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
 from covrisk.formula.context import looks_numeric
-from covrisk.regression.result import numeric_column, set_aside
 from covrisk.regression.severity import amount_reasons
+from covrisk.regression.tables import left_out_message, numeric_column, set_aside
 
 #: A text column with more distinct values than this is free text, and is left alone.
 _MOST_LABELS = 1_000
@@ -172,4 +172,14 @@ def duplicate_note(losses: pd.DataFrame) -> list[str]:
     return [
         f"{len(repeated):,} rows repeat an earlier row exactly, and were kept: row "
         f"{listing(repeated)}."
+    ]
+
+
+def left_out_messages(left_out: dict[str, Array], read: int, what: str) -> list[str]:
+    """Warnings on rows left out. Those outside a window that the user chose are no surprise."""
+    advice = {PLACEHOLDER: " If those dates are real, give start= or end=."}
+    return [
+        left_out_message(rows, read, why, what) + advice.get(why, "")
+        for why, rows in left_out.items()
+        if why != OUTSIDE
     ]

@@ -10,7 +10,7 @@ from covrisk.arrays import Array
 from covrisk.data.labels import unit_keys, unit_names
 from covrisk.data.periods import Calendar, period_column
 from covrisk.errors import CovriskError, check_choice, listing
-from covrisk.regression.result import numeric_column
+from covrisk.regression.tables import numeric_column
 
 _FILL_ADVICE = 'or choose a rule with fill="previous", "interpolate" or "mean"'
 
@@ -54,7 +54,8 @@ class Join:
                 f"Row {listing(table.index[unplaced])} of the covariates has no unit or period. "
                 f"Fill it in."
             )
-        have, want = unit_keys(table, shared) * 2**18, unit_keys(cells, shared) * 2**18
+        have = unit_keys(table, shared) * 2**18
+        want = unit_keys(cells, shared) * 2**18
         if spans is not None:
             coarse = max(int(spans.months.max()), self.calendar.months)
             if coarse > self.calendar.months:
@@ -75,7 +76,8 @@ class Join:
         values = self._single(values[wanted], have[wanted], want, cells, lacking)
         joined = values.reindex(want).set_axis(cells.index)
         cells = pd.concat([cells.drop(columns=joined.columns, errors="ignore"), joined], axis=1)
-        absent, units = ~np.isin(want, have), unit_keys(cells, self.by)
+        absent = ~np.isin(want, have)
+        units = unit_keys(cells, self.by)
         open_now = self._open(cells, units)
         if self.fill is None and (absent & open_now).any():
             late = (

@@ -63,7 +63,8 @@ def _named_month(text: str) -> Span | None:
     words = re.findall(
         r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b| of | de ", " ", text)
     )
-    months, numbers = [_MONTHS[w] for w in words if w in _MONTHS], [w for w in words if w.isdigit()]
+    months = [_MONTHS[w] for w in words if w in _MONTHS]
+    numbers = [w for w in words if w.isdigit()]
     if len(months) != 1 or len(numbers) not in (1, 2) or len(words) != len(numbers) + 1:
         return None
     if len(numbers) == 1:

@@ -77,7 +77,8 @@ def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]
     if isinstance(columns[0].dtype, pd.CategoricalDtype):
         given = {fold(value): i for i, value in enumerate(columns[0].cat.categories)}
         order.sort(key=lambda key: given.get(key, len(given)))
-    position, categories = {key: i for i, key in enumerate(order)}, [chosen[key] for key in order]
+    position = {key: i for i, key in enumerate(order)}
+    categories = [chosen[key] for key in order]
     unified = []
     for codes, distinct in coded:
         mapping = np.array([*(position.get(fold(value), -1) for value in distinct.tolist()), -1])

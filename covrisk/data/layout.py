@@ -86,7 +86,11 @@ def lay_out(
     if titles := [before + i + 1 for i in range(header) if _filled(grid[i])]:
         notes.append(f"Skipped above the header: row {listing(titles)}.")
     names = [" ".join(_name(cell).split()) for cell in grid[header]]
-    width, rows, numbers, repeats, short = len(names), [], [], [], []
+    width = len(names)
+    rows = []
+    numbers = []
+    repeats = []
+    short = []
     for number, row in enumerate(grid[header + 1 :], before + header + 2):
         if not (row and str(row[0]).strip()) and not _filled(row):
             continue
@@ -124,7 +128,8 @@ def _name(cell: Any) -> str:
 
 def _below_table(rows: list[Sequence[Any]]) -> str | None:
     """What the last row is, if it is not data."""
-    texts, usual = _filled(rows[-1]), max(len(_filled(row)) for row in rows[:20])
+    texts = _filled(rows[-1])
+    usual = max(len(_filled(row)) for row in rows[:20])
     if len(rows) == 1:
         return None
     if len(texts) == 1 and usual > 1 and _only_words(texts) and (usual > 2 or " " in texts[0]):

@@ -13,17 +13,15 @@ from covrisk.data import assemble
 from covrisk.data.account import Account
 from covrisk.data.columns import check_conventions, fold
 from covrisk.data.covariates import Join, check_complete
+from covrisk.data.external import FLOOR, tidy_external, with_source
 from covrisk.data.inflation import PRICE_FACTOR, price_factors
-from covrisk.data.labels import conform, find_column, respell, unit_keys, unit_names
-from covrisk.data.periods import PERIOD_COLUMNS, Calendar, one_span, period_column, read_spans
+from covrisk.data.labels import find_column, respell, unit_keys, unit_names
+from covrisk.data.periods import PERIOD_COLUMNS, Calendar, one_span, read_spans
 from covrisk.data.tables import source_of
 from covrisk.data.window import Window
-from covrisk.errors import CovriskError, listing, unknown, warn
-from covrisk.regression.result import as_rows, numeric_column, set_aside
+from covrisk.errors import CovriskError, unknown, warn
+from covrisk.regression.tables import set_aside
 from covrisk.regression.threshold import Quantile, Thresholds, check_threshold
-
-SOURCE = "source"
-FLOOR = "reported_above"
 
 
 class LossData:
@@ -68,6 +66,9 @@ class LossData:
     warnings : tuple of str
     """
 
+    cells: pd.DataFrame
+    losses: pd.DataFrame
+
     def __init__(
         self,
         losses: pd.DataFrame,
@@ -88,65 +89,44 @@ class LossData:
         inflation: pd.DataFrame | None = None,
     ) -> None:
         check_conventions(None, date_order)
-        self.amount, self.date, self.period, self.exposure = amount, date, period, exposure
+        self.amount = amount
+        self.date = date
+        self.period = period
+        self.exposure = exposure
         self.fill = fill
         self.by = [by] if isinstance(by, str) else list(by or [])
         self._check_names(covariates is not None)
-        given = {"losses": losses, "covariates": covariates, "external losses": external}
+        files = [
+            source_of(t)
+            for t in (losses, covariates, external, inflation)
+            if isinstance(t, pd.DataFrame)
+        ]
+        notes = [f"{file['file']}: {note}" for file in files for note in file.get("notes", ())]
         tables = self._numbered(
-            {role: t for role, t in given.items() if t is not None or role == "losses"}
+            {"losses": losses, "covariates": covariates, "external losses": external}
         )
-        sources = [
-            source_of(t) for t in (*given.values(), inflation) if isinstance(t, pd.DataFrame)
-        ]
-        self._files = {source["file"]: source["sha256"] for source in sources if source}
-        notes = [
-            f"{source['file']}: {note}" for source in sources if source for note in source["notes"]
-        ]
         caveats = assemble.unify_labels(
             list(tables.values()), self.by, [amount, date, *PERIOD_COLUMNS]
         )
-
-        table = tables["losses"]
-        amounts, spans = assemble.read_amounts(table, amount), read_spans(table[date], date_order)
-        reasons = assemble.unplaceable(table, self.by, spans)
-        window = Window.around(
-            self._calendar, spans.first[set_aside(reasons)[0]], start, end, date_order
-        )
-        placed, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, window)
-        if not kept.any():
-            raise CovriskError(
-                f"No row is a positive loss in the window. {Account(len(table), left_out, ())}"
-            )
-        caveats += window.empty_stretch(spans.first[placed])
-        if not spans.months[placed].any():
-            caveats += window.quiet_ends(spans.first[placed], start, end)
-            caveats += assemble.duplicate_note(table[kept])
-        else:
-            notes += assemble.duplicate_note(table[kept])
-        if table[date].dtype.kind in "if" and 10_000 <= table[date].median() <= 80_000:
-            notes.append(f"The numbers in {date!r} were read as Excel serial dates.")
-
-        listed = [tables["covariates"]] if "covariates" in tables else []
-        self.cells = assemble.make_cells([table.loc[placed, self.by], *listed], self.by, window)
         join = Join(self._calendar, self.by, date, date_order, exposure, fill, doubled, caveats)
-        for covariate_table in listed:
-            self.cells = join.onto(self.cells, covariate_table)
-        if exposure is not None:
-            check_complete(self.cells, self.by, exposure)
-        self._observed = window.observed(self._calendar.of_time(self.cells["time"]))
-        dated = self._dated(
-            table[kept], amounts[kept], self._calendar.within(spans, repr(date))[kept], caveats
+        left_out = self._arrange(
+            tables["losses"], tables.get("covariates"), join, start, end, notes
         )
-        self.losses, self._cell = assemble.join_cells(dated, self.cells, self.by, self._calendar)
         self.external: pd.DataFrame | None = None
         if external is not None:
-            self._add_external(tables["external losses"], external_threshold, date_order, caveats)
+            table = tables["external losses"]
+            spans = read_spans(table[date], date_order)
+            self.external, more = tidy_external(
+                table, amount, spans, self.by, self._calendar, external_threshold
+            )
+            self.cells = with_source(self.cells, "internal")
+            self.losses = with_source(self.losses, "internal")
+            caveats += more
         if inflation is not None:
             self._restate(assemble.numbered(inflation, "price indices", []), date_order)
             notes.append(f"Amounts and thresholds are in the prices of {self.periods[-1]}.")
-        self.account = Account(len(table), left_out, (*notes, *caveats))
-        self.warnings = (*_left_out_messages(left_out, len(table), "rows"), *caveats)
+        self.account = Account(len(losses), left_out, (*notes, *caveats))
+        self.warnings = (*assemble.left_out_messages(left_out, len(losses), "rows"), *caveats)
         for message in self.warnings:
             warn(message)
 
@@ -166,6 +146,8 @@ class LossData:
     def _numbered(self, given: dict[str, Any]) -> dict[str, pd.DataFrame]:
         tables: dict[str, pd.DataFrame] = {}
         for role, table in given.items():
+            if table is None and role != "losses":
+                continue
             required = [self.amount, self.date, *self.by]
             if role == "covariates":
                 required = [self.exposure] if self.exposure else []
@@ -173,62 +155,52 @@ class LossData:
             tables[role] = assemble.numbered(table, role, required, [*known, self.exposure or ""])
         return tables
 
-    def _dated(
-        self, table: pd.DataFrame, amounts: Array, periods: Array, caveats: list[str]
-    ) -> pd.DataFrame:
-        """The table with numeric amounts and the calendar's columns."""
-        supplied = self._calendar.columns(periods)
-        if (
-            "time" in table
-            and self.date != "time"
-            and table["time"].dtype.kind == "f"
-            and not np.allclose(table["time"], supplied["time"], 0, 1e-3)
-        ):
-            caveats.append(
-                "The losses' own column 'time' is replaced by the middle of each period."
+    def _arrange(
+        self,
+        table: pd.DataFrame,
+        covariates: pd.DataFrame | None,
+        join: Join,
+        start: Any,
+        end: Any,
+        notes: list[str],
+    ) -> dict[str, Array]:
+        """Make the cells and the losses; returns the rows left out. Warnings go to `join.notes`."""
+        calendar, caveats = self._calendar, join.notes
+        amounts = assemble.read_amounts(table, self.amount)
+        spans = read_spans(table[self.date], join.date_order)
+        reasons = assemble.unplaceable(table, self.by, spans)
+        window = Window.around(
+            calendar, spans.first[set_aside(reasons)[0]], start, end, join.date_order
+        )
+        placed, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, window)
+        if not kept.any():
+            raise CovriskError(
+                f"No row is a positive loss in the window. {Account(len(table), left_out, ())}"
             )
-        return table.assign(**{self.amount: amounts}, **supplied)
+        caveats += window.empty_stretch(spans.first[placed])
+        to_the_day = not spans.months[placed].any()
+        caveats += window.quiet_ends(spans.first[placed], start, end) * to_the_day
+        # Equal rows are unremarkable when only the year or the quarter is known.
+        (caveats if to_the_day else notes).extend(assemble.duplicate_note(table[kept]))
+        if table[self.date].dtype.kind in "if" and 10_000 <= table[self.date].median() <= 80_000:
+            notes.append(f"The numbers in {self.date!r} were read as Excel serial dates.")
 
-    def _add_external(
-        self, table: pd.DataFrame, threshold: Any, date_order: str | None, caveats: list[str]
-    ) -> None:
-        if threshold is None:
-            raise CovriskError(
-                "Give external_threshold: the amount above which external losses were collected, "
-                "or 0."
-            )
-        if SOURCE in self.losses or SOURCE in table:
-            raise CovriskError(
-                f"With external losses, LossData supplies {SOURCE!r}. Rename that column."
-            )
-        amounts, spans = (
-            assemble.read_amounts(table, self.amount),
-            read_spans(table[self.date], date_order),
-        )
-        valid = amounts > 0
-        floors = np.zeros(len(table))
-        floors[valid] = Thresholds.learn(
-            check_threshold(threshold), table[valid], amounts[valid]
-        ).at(table[valid])
-        reasons = assemble.unplaceable(table, self.by, spans) | {
-            "at or below their threshold": valid & (amounts <= floors)
-        }
-        _, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, None)
-        caveats += _left_out_messages(left_out, len(table), "external rows")
-        periods = self._calendar.within(spans, f"The external {self.date!r}")[kept]
-        external = self._dated(table[kept], amounts[kept], periods, caveats).assign(
-            **{FLOOR: floors[kept]}
-        )
-        self.cells, self.losses, self.external = (
-            frame.assign(
-                **{
-                    SOURCE: pd.Categorical.from_codes(
-                        np.full(len(frame), code), ["internal", "external"]
-                    )
-                }
-            )
-            for frame, code in ((self.cells, 0), (self.losses, 0), (external, 1))
-        )
+        if covariates is None:
+            self.cells = assemble.make_cells([table.loc[placed, self.by]], self.by, window)
+        else:
+            cells = assemble.make_cells([table.loc[placed, self.by], covariates], self.by, window)
+            self.cells = join.onto(cells, covariates)
+        if self.exposure is not None:
+            check_complete(self.cells, self.by, self.exposure)
+        self._observed = window.observed(calendar.of_time(self.cells["time"]))
+
+        clock = calendar.columns(calendar.within(spans, repr(self.date))[kept])
+        own_time = "time" in table and self.date != "time" and table["time"].dtype.kind == "f"
+        if own_time and not np.allclose(table["time"][kept], clock["time"], 0, 1e-3):
+            caveats.append("The losses' own 'time' is replaced by the middle of each period.")
+        dated = table[kept].assign(**{self.amount: amounts[kept]}, **clock)
+        self.losses, self._cell = assemble.join_cells(dated, self.cells, self.by, calendar)
+        return left_out
 
     def _restate(self, index: pd.DataFrame, date_order: str | None) -> None:
         base = int(self._calendar.of_time(self.cells["time"].max()))
@@ -309,67 +281,14 @@ class LossData:
 
     def _select(self, cells: Array, losses: Array | None = None) -> "LossData":
         """Some of the cells with their losses, less any not in the mask `losses`."""
-        data, kept = copy.copy(self), cells[self._cell] & (True if losses is None else losses)
+        data = copy.copy(self)
+        kept = cells[self._cell] & (True if losses is None else losses)
         data.cells, data._observed = self.cells[cells].reset_index(drop=True), self._observed[cells]
         data.losses, data._cell = self.losses[kept], (np.cumsum(cells) - 1)[self._cell[kept]]
         if self.external is not None and not cells.all():
             data.external = self.external[self.external["time"] <= data.cells["time"].max()]
         return data
 
-    def _conform(self, rows: Any) -> pd.DataFrame:
-        """A user's rows in the form of the cells: their spelling, labels and calendar columns."""
-        rows = respell(respell(as_rows(rows), self.by, "the rows"), self.losses.columns)
-        labelled = [
-            n
-            for n in rows.columns
-            if n in self.losses and isinstance(self.losses[n].dtype, pd.CategoricalDtype)
-        ]
-        rows = rows.assign(**{n: conform(rows[n], self.losses[n].cat.categories) for n in labelled})
-        if (unplaced := rows[self.by].isna().any(axis=1)).any():
-            raise CovriskError(f"Row {listing(rows.index[unplaced])} names no unit. Fill it in.")
-        if SOURCE in self.cells and self.external is not None and SOURCE not in rows:
-            rows[SOURCE] = self.cells[SOURCE].array.take(np.zeros(len(rows), dtype=int))
-        used, spans = period_column(rows.drop(columns="time", errors="ignore"), self.date, None)
-        if "time" in rows:
-            time = numeric_column(rows, "time")
-            periods = self._calendar.of_time(np.nan_to_num(time))
-            if spans is not None and np.any(
-                (self._calendar.number(spans.first) > periods)
-                | (self._calendar.number(spans.after - 1) < periods)
-            ):
-                raise CovriskError(
-                    f"In the rows, 'time' and {used[0]!r} disagree. Give only one of them."
-                )
-            rows = rows.assign(
-                **self._calendar.columns(periods)
-                | {"time": time}
-                | {n: rows[n] for n in ("year",) if n in rows}
-            )
-        elif spans is not None:
-            if spans.missing.any():
-                raise CovriskError(
-                    f"Row {listing(rows.index[spans.missing])} has no period. Fill it in."
-                )
-            rows = rows.assign(
-                **self._calendar.columns(self._calendar.within(spans, repr(used[0])))
-            )
-        if PRICE_FACTOR in self.cells and PRICE_FACTOR not in rows:
-            factors = self.cells.groupby("period")[PRICE_FACTOR].first()
-            rows[PRICE_FACTOR] = (
-                rows["period"].map(factors).fillna(1.0) if "period" in rows else 1.0
-            )
-        return rows
-
     def __repr__(self) -> str:
         units, periods = len(self._first_cells), self.periods
         return f"LossData: {units:,} units, {periods[0]} to {periods[-1]}\n{self.account!r}"
-
-
-def _left_out_messages(left_out: dict[str, Array], read: int, what: str) -> list[str]:
-    """Rows outside a window that the user chose are accounted for, but are no surprise."""
-    return [
-        f"Left out {len(rows):,} of {read:,} {what}, {why}: row {listing(rows)}."
-        + (" If those dates are real, give start= or end=." if why == assemble.PLACEHOLDER else "")
-        for why, rows in left_out.items()
-        if why != assemble.OUTSIDE
-    ]

@@ -82,14 +82,16 @@ def simulate_bank(seed: int = 1, *, years: int = 15, scale: float = 1.0) -> Simu
     """
     if not 0 < scale <= 10_000:
         raise CovriskError(f"scale must be above 0 and within the limit of 10,000; got {scale}.")
-    rng, calendar = np.random.default_rng(seed), Calendar("quarter")
+    rng = np.random.default_rng(seed)
+    calendar = Calendar("quarter")
     quarters = 4 * check_count("years", years, 1, 100)
     shocks = rng.standard_normal((quarters, len(_LINES), 3)) @ np.linalg.cholesky(_CORRELATION).T
     for quarter in range(1, quarters):
         shocks[quarter] = 0.7 * shocks[quarter - 1] + np.sqrt(1 - 0.7**2) * shocks[quarter]
     values = np.round(shocks.transpose(2, 1, 0).reshape(3, -1), 4)
     periods = np.tile(4 * _FIRST_YEAR + np.arange(quarters), len(_LINES))
-    clock, lines = calendar.columns(periods), np.repeat(list(_LINES), quarters)
+    clock = calendar.columns(periods)
+    lines = np.repeat(list(_LINES), quarters)
     rate, xi, beta = np.repeat(list(_LINES.values()), quarters, axis=0).T
     elapsed = clock["time"] - _FIRST_YEAR
     rate = scale * rate * np.exp(0.25 * values[0] + 0.3 * np.sin(elapsed / 2.4))
@@ -97,7 +99,8 @@ def simulate_bank(seed: int = 1, *, years: int = 15, scale: float = 1.0) -> Simu
     annual = _annual_loss(rate, xi, beta)
     cell = np.repeat(np.arange(rate.size), rng.poisson(annual.frequency.mean / 4))
     amounts = annual.severity._take(rate.shape, cell).rvs(random_state=rng)
-    first, after = calendar.first_day(periods[cell]), calendar.first_day(periods[cell] + 1)
+    first = calendar.first_day(periods[cell])
+    after = calendar.first_day(periods[cell] + 1)
     dates = (first + rng.integers((after - first).astype(int))).astype("datetime64[s]")
     losses = pd.DataFrame({"date": dates, "line": lines[cell], "loss": np.round(amounts, 2)})
     cells = pd.DataFrame({"line": lines, "period": clock["period"]})

@@ -78,7 +78,8 @@ def text_grid(
     if "\x00" in text:
         raise CovriskError("It is not a text, Excel or Parquet file. Save it as one of those.")
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
+        text = text[declared.end() :]
+        delimiter = delimiter or declared[1]
     delimiter = (
         "\t" if delimiter in ("tab", "\\t") else delimiter or _detect_delimiter(text[:200_000])
     )

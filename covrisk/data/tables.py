@@ -80,10 +80,8 @@ def read_table(
                     warn(f"{path.name}: {note}")
             check_cells(0, max(map(len, grid), default=0))
             layout = lay_out(grid, header_row, before, notes)
-            typed, numbers = (
-                list(zip(layout.names, zip(*layout.rows, strict=False), strict=False)),
-                np.array(layout.numbers),
-            )
+            typed = list(zip(layout.names, zip(*layout.rows, strict=False), strict=False))
+            numbers = np.array(layout.numbers)
         columns = _named(typed, numbers)
         texts = {name: values for name, values in columns.items() if isinstance(values, Cells)}
         wanted = {fold(name) for name in (texts if convert is None else convert)} - set(

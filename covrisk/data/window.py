@@ -68,7 +68,8 @@ class Window:
 
     def observed(self, periods: Array) -> Array:
         """The share of each period that lies inside."""
-        first, after = self.calendar.first_day(periods), self.calendar.first_day(periods + 1)
+        first = self.calendar.first_day(periods)
+        after = self.calendar.first_day(periods + 1)
         return (np.minimum(after, self.after) - np.maximum(first, self.first)) / (after - first)
 
     def quiet_ends(self, days: Array, start: Any, end: Any) -> list[str]:
@@ -95,7 +96,8 @@ class Window:
 
     def empty_stretch(self, days: Array) -> list[str]:
         """A warning for a run of periods with no loss in any unit, too long for chance."""
-        periods, seen = self.periods, np.unique(self.calendar.number(days))
+        periods = self.periods
+        seen = np.unique(self.calendar.number(days))
         edges = np.concatenate([[periods[0] - 1], seen, [periods[-1] + 1]])
         at = int(np.diff(edges).argmax())
         length = edges[at + 1] - edges[at] - 1

@@ -32,7 +32,9 @@ class Counts(Parametric):
 
     def logpmf(self, k: Values) -> Values:
         """Log probability of exactly `k` losses."""
-        k, mean, size = np.asarray(k, dtype=float), self.mean, np.minimum(self.size, 1e100)
+        k = np.asarray(k, dtype=float)
+        mean = self.mean
+        size = np.minimum(self.size, 1e100)
         with quiet():
             remainders = stirling_remainder(k + size)[0] - stirling_remainder(size)[0]
             rising = (k + size - 0.5) * np.log1p(k / size) - k + remainders
@@ -54,7 +56,9 @@ class Counts(Parametric):
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
         """Random counts. `random_state` is a seed or a numpy generator."""
-        rng, shape, rate = np.random.default_rng(random_state), sample_shape(self, size), self.mean
+        rng = np.random.default_rng(random_state)
+        shape = sample_shape(self, size)
+        rate = self.mean
         if not np.isinf(self.size).all():
             finite = np.minimum(self.size, 1e30)
             rate = rate * rng.gamma(finite, 1 / finite, shape)

@@ -44,7 +44,8 @@ class Empirical(Distribution):
     @cached_property
     def _running_sums(self) -> tuple[Array, Array]:
         low, high = self._pieces
-        means, squares = (low + high) / 2, (low * low + low * high + high * high) / 3
+        means = (low + high) / 2
+        squares = (low * low + low * high + high * high) / 3
         return np.append(0.0, np.cumsum(means)), np.append(0.0, np.cumsum(squares))
 
     def _locate(self, x: Values) -> tuple[Values, Array, Array]:
@@ -52,7 +53,8 @@ class Empirical(Distribution):
         low, high = self._pieces
         whole = np.searchsorted(high, x, side="right")
         following = np.minimum(whole, high.size - 1)
-        start, width = low[following], high[following] - low[following]
+        start = low[following]
+        width = high[following] - low[following]
         inside = (whole < high.size) & (x > start)
         return whole, np.where(inside, (x - start) / np.where(inside, width, 1.0), 0.0), start
 
@@ -79,7 +81,8 @@ class Empirical(Distribution):
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         x = np.minimum(x, self.losses[-1])
         whole, share, start = self._locate(x)
-        count, (means, squares) = self._pieces[0].size, self._running_sums
+        count = self._pieces[0].size
+        (means, squares) = self._running_sums
         above = count - whole - share
         first = means[whole] + share * (start + x) / 2 + above * x
         second = squares[whole] + share * (start * start + start * x + x * x) / 3 + above * x * x

@@ -134,7 +134,8 @@ class Mixture(_Mixed):
     def _from_logsf(self, logp: Array) -> Array:
         if len(self.components) != 2:
             return super()._from_logsf(logp)
-        (body, tail), (body_share, tail_share) = self.components, self.weights
+        (body, tail) = self.components
+        (body_share, tail_share) = self.weights
         if np.any(body._from_logsf(np.array(-np.inf)) > tail._lower()):
             return super()._from_logsf(logp)
         # The body ends before the tail starts, so each quantile belongs to one of them.
@@ -184,14 +185,17 @@ class Averaged(_Mixed):
 
     def _lev(self, x: Values) -> Array:
         # A few components at a time, since x is a whole grid for many cells.
-        x, full, total = np.asarray(x)[..., None], super().batch_shape, np.zeros(())
+        x = np.asarray(x)[..., None]
+        full = super().batch_shape
+        total = np.zeros(())
         for part in chunks(full[-1], 2**16 / x.size):
             some = self.family._take(full, (..., part))
             total = total + np.vecdot(some._lev(x), self.weights[..., part])
         return total
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        running, uniform = np.cumsum(self.weights, axis=-1)[..., :-1], rng.random(shape)
+        running = np.cumsum(self.weights, axis=-1)[..., :-1]
+        uniform = rng.random(shape)
         if running.ndim == 1:
             chosen = np.searchsorted(running, uniform)
         else:

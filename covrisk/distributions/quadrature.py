@@ -93,5 +93,6 @@ def invert_logsf(dist: Any, logp: Values, low: Values, high: Values) -> Array:
     every = np.arange(target.size)
     ends = [np.log(np.clip(end, 1 / _LARGEST, _LARGEST)) for end in (low, high)]
     root = find_root(gap, ends, args=(every,), tolerances={"xatol": 1e-14, "fatol": 0.0})
-    at_low, at_high = gap(ends[0], every) <= 0, (gap(ends[1], every) > 0) | np.isneginf(target)
+    at_low = gap(ends[0], every) <= 0
+    at_high = (gap(ends[1], every) > 0) | np.isneginf(target)
     return np.where(at_high, high, np.where(at_low, low, np.exp(root.x))).reshape(shape)

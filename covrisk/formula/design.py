@@ -88,7 +88,8 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _blocks(formula: Formula, context: Context) -> tuple[list[Block], Array]:
-    blocks, offset = parametric_blocks(formula, context), np.zeros(context.size)
+    blocks = parametric_blocks(formula, context)
+    offset = np.zeros(context.size)
     for factor in formula.smooths:
         if factor.function == "offset":
             offset = offset + numbers(factor.arguments["x"], context)

@@ -127,7 +127,8 @@ def _encode(factor: Factor, levels: list[str] | None, reduced: bool, context: Co
 
 def _contrast(factor: Factor, levels: list[str]) -> list[Any]:
     call: Any = factor.arguments.get("contrast")
-    kind, reference = (call.func.id if call else "Treatment"), levels[0]
+    kind = call.func.id if call else "Treatment"
+    reference = levels[0]
     if kind != "Treatment" and len(levels) > 1:
         table = getattr(contrasts, f"{kind}Contrasts")().get_coding_matrix(levels)
         return [[f"{kind[0]}.{name}" for name in table.columns], table.to_numpy()]

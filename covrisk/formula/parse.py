@@ -105,7 +105,8 @@ def _abstract(text: str) -> tuple[str, dict[str, Factor]]:
     keys: dict[str, str] = {}
     factors: dict[str, Factor] = {}
     for token in tokenize(masked):
-        kind, source = token.kind.value if token.kind else "", token.token
+        kind = token.kind.value if token.kind else ""
+        source = token.token
         if kind in ("name", "python"):
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source.strip(), mode="eval").body
@@ -131,7 +132,9 @@ def _most_terms(node: Any) -> int:
     if not hasattr(node, "args"):
         return 1
     counts = [_most_terms(argument) for argument in node.args]
-    symbol, left, right = node.operator.symbol, counts[0], counts[-1]
+    symbol = node.operator.symbol
+    left = counts[0]
+    right = counts[-1]
     if symbol in ("**", "^"):
         most = left ** int(node.args[1].token)
     else:

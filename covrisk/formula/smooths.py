@@ -60,7 +60,9 @@ def smooth(factor: Factor, context: Context) -> list[Block]:
 
     def block(term: str, columns: Array) -> Block:
         names = [f"{term}[{i + 1}]" for i in range(columns.shape[1])]
-        penalised, df, note = spline["penalised"], spline["df"], spline["note"]
+        penalised = spline["penalised"]
+        df = spline["df"]
+        note = spline["note"]
         return Block(term, factor.variables, names, columns, penalised, df, True, note)
 
     if by is None:
@@ -82,14 +84,16 @@ def _positive_option(factor: Factor, name: str) -> float | None:
 
 
 def _cycle(factor: Factor, x: Array) -> float:
-    distinct, period = np.unique(x), _positive_option(factor, "period")
+    distinct = np.unique(x)
+    period = _positive_option(factor, "period")
     gaps = np.diff(distinct)
     seasons = distinct.size <= _MOST_SEASONS and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0)
     return period or float(np.ptp(x) + (gaps.mean() if seasons else 0.0))
 
 
 def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> dict[str, Any]:
-    kind, df = factor.option("bs", "cr"), _positive_option(factor, "df")
+    kind = factor.option("bs", "cr")
+    df = _positive_option(factor, "df")
     check_choice(f"basis in {factor.label}", kind, ["cr", "cc"])
     cyclic, fixed = kind == "cc", factor.option("fx", False)
     if fixed not in (True, False) or ("period" in factor.arguments and not cyclic):
@@ -99,7 +103,8 @@ def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> 
     enough = math.ceil(df or 0) + centred + cyclic
     asked = factor.option("k", enough if df and fixed else max(10, enough + 2))
     asked = check_count(f"In {factor.label}, k", asked, 2 + cyclic, limits.KNOTS)
-    origin, span = float(x.min()), _cycle(factor, x) if cyclic else float(np.ptp(x))
+    origin = float(x.min())
+    span = _cycle(factor, x) if cyclic else float(np.ptp(x))
     scaled = (x - origin) / span
     spread = np.append(np.round(scaled, 9) % 1.0, 1.0) if cyclic else scaled
     knots = quantile_knots(spread, asked)

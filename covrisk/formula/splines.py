@@ -20,7 +20,8 @@ def curvature_and_penalty(knots: Array, cyclic: bool = False) -> tuple[Array, Ar
     """
     gaps = np.diff(knots)
     size = gaps.size + (not cyclic)
-    slopes, overlaps = np.zeros((size, size)), np.zeros((size, size))
+    slopes = np.zeros((size, size))
+    overlaps = np.zeros((size, size))
     left = np.arange(gaps.size)
     right = (left + 1) % size
     for one, other in ((left, right), (right, left)):

@@ -16,8 +16,9 @@ from covrisk.formula.design import read_columns
 from covrisk.regression.frequency import log_exposure
 from covrisk.regression.inference import ChiSquareMix, joint_test
 from covrisk.regression.problem import Rows
-from covrisk.regression.result import Summary, as_rows
+from covrisk.regression.result import Summary
 from covrisk.regression.solver import Solution, Status
+from covrisk.regression.tables import as_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class ExternalFrequency:
             raise CovriskError(
                 "The external count model has no finite coefficients and covariance. Refit it."
             )
-        root, none = vectors * np.sqrt(np.maximum(values, 0.0)), np.zeros(0)
+        root = vectors * np.sqrt(np.maximum(values, 0.0))
+        none = np.zeros(0)
         solution = Solution(
             coef, none, root, np.array(loglik), np.array(Status.CONVERGED), none, none
         )
@@ -74,11 +76,13 @@ def _patsy_design(spec: Any, frame: pd.DataFrame) -> Array:
 
 
 def _from_statsmodels(source: ExternalFrequency, cells: pd.DataFrame) -> tuple[Any, ...]:
-    result, model = source.result, getattr(source.result, "model", None)
+    result = source.result
+    model = getattr(source.result, "model", None)
     data = getattr(model, "data", None)
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     family: Any = getattr(model, "family", model)
-    kind, link = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+    kind = type(family).__name__
+    link = type(getattr(family, "link", None)).__name__.lower()
     linked = link == "log" or family is model
     if (
         spec is None

@@ -40,8 +40,10 @@ def find_bodies(
     """The body of each regime that has one. `expected` is each cell's fitted tail count."""
     bodies = {}
     for regime in np.unique(regimes).tolist():
-        own, sample = cell_regimes == regime, amounts[regimes == regime]
-        shares, slope = expected[own] / expected[own].sum(), np.zeros(coef.size)
+        own = cell_regimes == regime
+        sample = amounts[regimes == regime]
+        shares = expected[own] / expected[own].sum()
+        slope = np.zeros(coef.size)
         slope[cells.blocks[0]] = -shares @ cells.matrices[0][own]
         offset = np.log(sample.size / expected[own].sum()) - slope @ coef
         variance = (sample**2).sum() / sample.sum() ** 2 + (shares**2).sum() / size

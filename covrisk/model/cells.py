@@ -39,7 +39,8 @@ class Cells:
     def take(self, index: Any) -> "Cells":
         """Some of the rows."""
         spread = np.arange(self.thresholds.size).reshape(self.thresholds.shape)[index].ravel()
-        counts, sizes = self.counts.take(index), self.sizes.take(spread)
+        counts = self.counts.take(index)
+        sizes = self.sizes.take(spread)
         return replace(
             self,
             positions=self.positions[index],
@@ -67,18 +68,23 @@ class Cells:
 
     def annual(self, eta: list[Array] | None = None, rows: Any = slice(None)) -> Compound:
         """A year's loss. `rows` says which rows the last axis but one of `eta` holds."""
-        eta, split = self.fitted() if eta is None else eta, len(self.counts.matrices)
-        per_year, threshold = self.fit.data._calendar.per_year, self.thresholds[rows]
+        eta = self.fitted() if eta is None else eta
+        split = len(self.counts.matrices)
+        per_year = self.fit.data._calendar.per_year
+        threshold = self.thresholds[rows]
         counts = self.fit.frequency._parameters([values[..., 0] for values in eta[:split]])
-        mean, size = counts["mean"] * per_year, counts.get("size", np.inf) * per_year
+        mean = counts["mean"] * per_year
+        size = counts.get("size", np.inf) * per_year
         sizes, weights = eta[split + 1 :], self.weights
         if weights.size == 1:
-            sizes, threshold = [values[..., 0] for values in sizes], threshold[..., 0]
+            sizes = [values[..., 0] for values in sizes]
+            threshold = threshold[..., 0]
         severity = self.fit.severity._distribution(sizes, threshold, self.ground_up)
         if self.ground_up:
             each = np.exp(np.minimum(-severity.logsf(threshold), 600.0))
             each = each[..., None] if weights.size == 1 else each * weights
-            mean, weights = mean * each.sum(axis=-1), each / each.sum(axis=-1, keepdims=True)
+            mean = mean * each.sum(axis=-1)
+            weights = each / each.sum(axis=-1, keepdims=True)
         if self.weights.size > 1:
             severity = Averaged(severity, weights)
         if self.body:
@@ -91,7 +97,8 @@ class Cells:
 
     def period(self, observed: Array) -> Compound:
         """The loss over one period, of which the share `observed` is observed."""
-        year, per_year = self.annual(), self.fit.data._calendar.per_year
+        year = self.annual()
+        per_year = self.fit.data._calendar.per_year
         counts = NegativeBinomial(
             year.frequency.mean * observed / per_year, year.frequency.size / per_year
         )

@@ -13,6 +13,7 @@ from covrisk.capital.compound import check_levels
 from covrisk.data.account import Account
 from covrisk.data.labels import plain, unit_names
 from covrisk.data.loss_data import LossData
+from covrisk.data.rows import conform_rows
 from covrisk.errors import CovriskError, listing
 from covrisk.model.body import Body, drift, find_bodies
 from covrisk.model.cells import Cells
@@ -60,7 +61,8 @@ class LossFit:
     @property
     def account(self) -> Account:
         """The data's account, with the losses that this model leaves out below its threshold."""
-        account, below = self.data.account, self.data.losses.index[~self._above].to_numpy()
+        account = self.data.account
+        below = self.data.losses.index[~self._above].to_numpy()
         if not below.size:
             return account
         if not self._has_body:
@@ -120,14 +122,18 @@ class LossFit:
         data, below = self.data, ~self._above
         if not self._has_body or not below.any():
             return {}
-        (rows, expected, size), regimes = self._expected, self._regimes.of_cells
-        amounts, coef = data.losses[data.amount].to_numpy()[below], self.frequency._solution.coef
+        (rows, expected, size) = self._expected
+        regimes = self._regimes.of_cells
+        amounts = data.losses[data.amount].to_numpy()[below]
+        coef = self.frequency._solution.coef
         return find_bodies(amounts, regimes[data._cell[below]], regimes, rows, expected, coef, size)
 
     def _caveats(self) -> list[str]:
         """Warnings on the fitted cells. Raises if the severity cannot be predicted for one."""
         cells, (_, expected, size) = self.data.cells, self._expected
-        names, heavy, drifting = unit_names(cells, self.data.by), {}, {}
+        names = unit_names(cells, self.data.by)
+        heavy = {}
+        drifting = {}
         below = np.bincount(self.data._cell[~self._above], minlength=len(cells))
         for group in plan(self, cells, most_values=16):
             own, annual = group.positions, group.annual()
@@ -150,7 +156,7 @@ class LossFit:
     def _rows_at(self, at: Any) -> pd.DataFrame:
         if at is None:
             return self.data.cells
-        rows = self.data._conform(at)
+        rows = conform_rows(self.data, at)
         warn_outside(rows, self.frequency._ranges, self.severity._ranges)
         return rows
 
@@ -257,7 +263,8 @@ class LossFit:
 
     def summary(self) -> Summary:
         """The data account, both regressions, and every warning."""
-        data, shown = self.data, {*self.frequency.warnings, *self.severity.warnings}
+        data = self.data
+        shown = {*self.frequency.warnings, *self.severity.warnings}
         head = (
             f"Loss model: {len(data._first_cells):,} units, {data.periods[0]} to "
             f"{data.periods[-1]}, by {data.period}\nAnnual loss covers {self._covers()}"

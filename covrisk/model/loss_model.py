@@ -8,17 +8,18 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.data.covariates import check_complete
+from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import unit_names
-from covrisk.data.loss_data import FLOOR, SOURCE, LossData
+from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.formula.parse import parse
 from covrisk.model.adapters import ExternalFrequency
 from covrisk.model.fit import LossFit
 from covrisk.regression.binding import variables_of
 from covrisk.regression.frequency import Frequency
-from covrisk.regression.result import numeric_column
 from covrisk.regression.severity import Severity, SeverityFit
+from covrisk.regression.tables import numeric_column
 from covrisk.regression.threshold import Thresholds
 
 
@@ -64,7 +65,8 @@ class LossModel:
         """Fit both halves."""
         inputs = self._inputs(data)
         data, notes = inputs.data, inputs.notes
-        severity, frequency = self._fit_severity(inputs), self._fit_frequency(inputs)
+        severity = self._fit_severity(inputs)
+        frequency = self._fit_frequency(inputs)
         empty = np.bincount(data._unit_of(data.cells), inputs.counts) == 0
         silent = listing(unit_names(data._first_cells[empty], data.by), 12)
         if empty.any():
@@ -149,7 +151,9 @@ class LossModel:
                 ]
             )
         )
-        losses, floors, notes = data.losses.loc[above, kept], None, list[str]()
+        losses = data.losses.loc[above, kept]
+        floors = None
+        notes = list[str]()
         for name in sized:
             if (missing := losses[name].isna()).any():
                 notes.append(

@@ -37,11 +37,13 @@ def plan(
     """
     regimes = fit._regimes
     rows, nearest = regimes.filled(rows), regimes.nearest_cells(rows)
-    mixed, regime = [name for name in fit._per_loss if name not in rows], regimes.of_cells[nearest]
+    mixed = [name for name in fit._per_loss if name not in rows]
+    regime = regimes.of_cells[nearest]
     body = body and bool(fit._bodies)
     key = regime if body or regimes.per_loss in mixed else fit.data._unit_of(rows)
     own = [np.flatnonzero(key == value) for value in np.unique(key)]
-    spread, weights = rows.iloc[np.concatenate(own)], [np.ones(1)] * len(own)
+    spread = rows.iloc[np.concatenate(own)]
+    weights = [np.ones(1)] * len(own)
     if mixed:
         found = [
             _observed_values(fit, rows.iloc[at[:1]], nearest[at[0]], mixed, most_values, change)
@@ -53,8 +55,11 @@ def plan(
         weights = [shares for _, shares in found]
 
     def groups(rows: pd.DataFrame, spread: pd.DataFrame) -> list[Cells]:
-        counts, sizes = fit.frequency._rows(rows), fit.severity._rows(spread)
-        thresholds, made, start = fit.severity._thresholds.at(spread), [], 0
+        counts = fit.frequency._rows(rows)
+        sizes = fit.severity._rows(spread)
+        thresholds = fit.severity._thresholds.at(spread)
+        made = []
+        start = 0
         for at, shares in zip(own, weights, strict=True):
             part = slice(start, start := start + at.size * shares.size)
             design = counts.take(at), sizes.take(part), thresholds[part].reshape(at.size, -1)
@@ -93,10 +98,8 @@ def _observed_values(
 ) -> tuple[pd.DataFrame, Array]:
     """The values of per-loss KRIs among a unit's fitted losses, and the share of each."""
     losses, regimes = fit._internal, fit._regimes
-    chosen, narrowings = (
-        np.ones(len(losses), dtype=bool),
-        [fit._internal_units == fit.data._unit_of(row)[0]],
-    )
+    chosen = np.ones(len(losses), dtype=bool)
+    narrowings = [fit._internal_units == fit.data._unit_of(row)[0]]
     if regimes.per_loss in names:
         cells = fit.data._cell[fit.data.losses.index.get_indexer(losses.index)]
         narrowings.insert(0, regimes.era[cells] == regimes.era[cell])
@@ -106,7 +109,8 @@ def _observed_values(
     group = distinct_rows(
         [pd.factorize(column, sort=True)[0] for _, column in values.items()], len(values)
     )
-    counts, values = np.bincount(group), values.iloc[np.unique(group, return_index=True)[1]]
+    counts = np.bincount(group)
+    values = values.iloc[np.unique(group, return_index=True)[1]]
     if len(values) <= most:
         return values, counts / counts.sum()
     spread = _cross(row, values)
@@ -126,13 +130,12 @@ def _binned(effects: Array, counts: Array, most: int) -> tuple[Array, Array]:
     """The value nearest the mean of each bin of the effects, and each bin's count."""
     scaled = [(e - e.min()) / np.ptp(e) for e in effects if np.ptp(e) > 1e-9] or [0 * effects[0]]
     most = max(most // 4, 16) if len(scaled) == 1 else most
-    bins, group = max(round(most ** (1 / len(scaled))), 4), np.zeros(counts.size, dtype=int)
+    bins = max(round(most ** (1 / len(scaled))), 4)
+    group = np.zeros(counts.size, dtype=int)
     # Effects that go together leave most bins empty, so those can be finer.
     while group.max() < most / 2 and bins <= 2 * most:
-        group, bins = (
-            distinct_rows([np.floor(e * bins) for e in scaled], counts.size),
-            int(1.5 * bins),
-        )
+        group = distinct_rows([np.floor(e * bins) for e in scaled], counts.size)
+        bins = int(1.5 * bins)
     totals = np.bincount(group, counts)
     distance: Any = sum((e - (np.bincount(group, counts * e) / totals)[group]) ** 2 for e in scaled)
     order = np.lexsort((distance, group))

@@ -86,17 +86,20 @@ class Regimes:
             have = self.data.cells["time"].to_numpy()
             want = rows["time"].to_numpy() if "time" in rows else np.full(len(rows), have.max())
         for unit in np.unique(units):
-            own, cells = units == unit, np.flatnonzero(self._units == unit)
+            own = units == unit
+            cells = np.flatnonzero(self._units == unit)
             nearest[own] = cells[np.abs(want[own, None] - have[cells]).argmin(axis=1)]
         return nearest
 
 
 def _look_up(wanted: pd.DataFrame, known: pd.DataFrame) -> pd.Series:
     """The column "first" of `known`. A period with no loss takes that of the last with one."""
-    keys, wanted = list(wanted.columns), wanted.reset_index(drop=True)
+    keys = list(wanted.columns)
+    wanted = wanted.reset_index(drop=True)
     if "time" not in keys:
         return wanted.merge(known, on=keys, how="left")["first"]
-    ordered, known = wanted.reset_index().sort_values("time"), known.sort_values("time")
+    ordered = wanted.reset_index().sort_values("time")
+    known = known.sort_values("time")
     before, after = (
         pd.merge_asof(ordered, known, on="time", by=keys[:-1] or None, direction=way).set_index(
             "index"

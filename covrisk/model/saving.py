@@ -18,7 +18,8 @@ import pandas as pd
 
 from covrisk.arrays import quiet
 from covrisk.data.account import Account
-from covrisk.data.loss_data import FLOOR, LossData
+from covrisk.data.external import FLOOR
+from covrisk.data.loss_data import LossData
 from covrisk.data.tables import read_bytes
 from covrisk.errors import CovriskError
 from covrisk.formula.context import label_text
@@ -32,7 +33,7 @@ from covrisk.regression.solver import Solution
 from covrisk.regression.threshold import Quantile, Thresholds
 
 FORMAT, FORMAT_VERSION = "covrisk-model", 1
-_SETTINGS = ("amount", "date", "by", "period", "exposure", "fill", "_files")
+_SETTINGS = ("amount", "date", "by", "period", "exposure", "fill")
 
 
 def save(fit: LossFit, path: str | os.PathLike[str]) -> None:
@@ -145,7 +146,8 @@ def _pack_data(data: LossData, used: list[str]) -> dict[str, Any]:
 def _unpack_data(packed: dict[str, Any]) -> LossData:
     data = object.__new__(LossData)
     data.__dict__.update({name: packed[name] for name in _SETTINGS})
-    data.cells, own = _unpack_table(packed["cells"]), _unpack_table(packed["losses"])
+    data.cells = _unpack_table(packed["cells"])
+    own = _unpack_table(packed["losses"])
     data._observed, data._cell = np.array(packed["observed"], float), np.array(packed["cell"], int)
     data.losses = pd.concat([own, data.cells.take(data._cell).set_axis(own.index)], axis=1)
     data.external = packed["external"] and _unpack_table(packed["external"])

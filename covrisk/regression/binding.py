@@ -78,7 +78,9 @@ class Regression:
 
     def start(self, values: Mapping[str, float]) -> Array:
         """Coefficients that come closest to constant parameters."""
-        rows, counts, parts = self.problem.rows, self.problem.likelihood.counts, []
+        rows = self.problem.rows
+        counts = self.problem.likelihood.counts
+        parts = []
         for (name, link), x, offset in zip(
             self.linked.links.items(), rows.matrices, rows.offsets, strict=True
         ):

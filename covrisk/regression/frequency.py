@@ -9,24 +9,17 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.distributions.counts import Counts, NegativeBinomial
-from covrisk.errors import CovriskError, check_choice, warn
+from covrisk.errors import CovriskError, check_choice
 from covrisk.formula.design import get_column
 from covrisk.formula.parse import parse
 from covrisk.regression.binding import Regression, bind
+from covrisk.regression.endings import ending_message, limits_reached, maximise
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.likelihood import LinkedFamily
 from covrisk.regression.problem import Rows
-from covrisk.regression.result import (
-    RegressionFit,
-    ending_message,
-    is_one_row,
-    left_out_message,
-    limits_reached,
-    maximise,
-    numeric_column,
-    set_aside,
-)
+from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import RUNAWAY, Status
+from covrisk.regression.tables import account_for, is_one_row, numeric_column, set_aside
 
 
 @dataclass(frozen=True)
@@ -70,13 +63,8 @@ class Frequency:
         for name in parse(self.formula).variables:
             reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
         kept, found = set_aside(reasons)
-        notes = [left_out_message(data, reason, rows) for reason, rows in found.items()]
-        fit = self._fit(data[kept] if found else data, counts[kept], exposure, np.ones(kept.sum()))
-        left_out = {reason: int(rows.sum()) for reason, rows in found.items()}
-        fit = replace(fit, left_out=left_out, warnings=(*notes, *fit.warnings))
-        for message in fit.warnings:
-            warn(message)
-        return fit
+        fit = self._fit(data[kept], counts[kept], exposure, np.ones(kept.sum()))
+        return fit._announced(*account_for(data, found))
 
     def _bind(
         self,
@@ -99,7 +87,9 @@ class Frequency:
             raise CovriskError("There are no losses to fit a frequency to: every count is zero.")
         regression = self._bind(data, counts, exposure, observed)
         start = regression.linked.family.start(regression.y)
-        solution, notes, poisson_limit = maximise(regression, start), [], False
+        solution = maximise(regression, start)
+        notes = []
+        poisson_limit = False
         if solution.status != Status.CONVERGED:
             found = limits_reached(regression, solution)
             poisson_limit = (

@@ -47,7 +47,8 @@ def joint_test(
     # From the root's own triangle, so that a flat direction does not square the conditioning.
     half = np.linalg.inv(np.linalg.qr(root[columns].T, mode="r"))
     precision = half @ half.T
-    score, information = precision @ coef[columns], precision - np.diag(ridge[columns])
+    score = precision @ coef[columns]
+    information = precision - np.diag(ridge[columns])
     reference = np.zeros(columns.size)
     for penalty in penalties:
         own = (columns >= penalty.columns.start) & (columns < penalty.columns.stop)

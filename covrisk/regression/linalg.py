@@ -41,11 +41,13 @@ def make_positive(matrices: Array) -> Array:
 
 def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     """Solutions that point uphill, and whether each matrix was positive definite."""
-    solutions, positive = np.empty_like(vectors), np.ones(len(vectors), dtype=bool)
+    solutions = np.empty_like(vectors)
+    positive = np.ones(len(vectors), dtype=bool)
     for i, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
         _, solutions[i], failed = lapack.dposv(matrix, vector)
         if failed:
-            positive[i], solutions[i] = False, lapack.dposv(_reflect(matrix), vector)[1]
+            positive[i] = False
+            solutions[i] = lapack.dposv(_reflect(matrix), vector)[1]
     return solutions, positive
 
 

@@ -59,7 +59,9 @@ class Rows:
 
 
 def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    batch, (rows, width), other = len(weights), left.shape, right.shape[1]
+    batch = len(weights)
+    (rows, width) = left.shape
+    other = right.shape[1]
     total = np.zeros((batch, width, other))
     if batch > other:
         # One product with the rows' outer products serves every problem.
@@ -115,7 +117,8 @@ class Problem:
     @cached_property
     def bounds(self) -> dict[int, tuple[float, float]]:
         """The range of each predictor that has one."""
-        family, links = self.likelihood.linked.family, self.likelihood.linked.links
+        family = self.likelihood.linked.family
+        links = self.likelihood.linked.links
         with quiet():
             return {
                 i: (float(link(family.bounds[key][0])), float(link(family.bounds[key][1])))
@@ -138,7 +141,9 @@ class Problem:
         """The log-likelihood with its derivatives; −inf where any of them is not finite."""
         eta = self.rows.eta(coef)
         by_row, slopes, second = self.likelihood.evaluate(y, eta)
-        loglik, slopes, curvature = by_row.sum(axis=-1), list(slopes), -self.rows.gram(second)
+        loglik = by_row.sum(axis=-1)
+        slopes = list(slopes)
+        curvature = -self.rows.gram(second)
         value, walled = loglik.copy(), np.zeros(len(coef), dtype=bool)
         if beyond := self.overshoot(eta):
             curvature += self.wall_curvature(beyond)

@@ -1,22 +1,21 @@
 """What every fitted regression reports."""
 
 import html
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from covrisk.arrays import Array
-from covrisk.errors import CovriskError, listing
-from covrisk.formula.design import get_column
+from covrisk.errors import warn
 from covrisk.regression.binding import Regression, warn_outside
 from covrisk.regression.inference import ChiSquareMix, joint_test
 from covrisk.regression.problem import Rows
-from covrisk.regression.solver import RUNAWAY, Solution, Status, solve
+from covrisk.regression.solver import Solution, Status
+from covrisk.regression.tables import as_rows
 
 
 class Summary(str):
@@ -27,96 +26,6 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
-
-
-def as_rows(rows: Any) -> pd.DataFrame:
-    """A table from a DataFrame, a dict of columns, or one row as a dict or Series."""
-    if isinstance(rows, pd.Series) or (isinstance(rows, Mapping) and is_one_row(rows)):
-        return pd.DataFrame([dict(rows)])
-    if isinstance(rows, Mapping | list):
-        rows = pd.DataFrame(rows)
-    if not isinstance(rows, pd.DataFrame) or not len(rows):
-        raise CovriskError("Give the rows as a DataFrame with at least one row, or as a dict.")
-    return rows
-
-
-def is_one_row(rows: Any) -> bool:
-    """Whether `rows` is a single row of scalars, and not a table."""
-    return isinstance(rows, pd.Series) or (
-        isinstance(rows, Mapping) and all(np.ndim(value) == 0 for value in rows.values())
-    )
-
-
-def numeric_column(frame: pd.DataFrame, name: str) -> Array:
-    """A column as floats, NaN where it is missing; text and infinities are refused."""
-    column = get_column(frame, name)
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = (~np.isfinite(numbers) | (column.dtype.kind in "Mmb")) & column.notna().to_numpy()
-    if bad.any():
-        raise CovriskError(
-            f"Column {name!r} must hold numbers, but row {frame.index[bad][0]} holds "
-            f"{column[bad].iloc[0]!r}. Correct it, or leave it empty."
-        )
-    return numbers
-
-
-def set_aside(reasons: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
-    """The rows that no reason applies to, and for each reason the rows it is the first for."""
-    kept, found = np.ones(len(next(iter(reasons.values()))), dtype=bool), {}
-    for reason, applies in reasons.items():
-        if (first := applies & kept).any():
-            found[reason], kept = first, kept & ~applies
-    return kept, found
-
-
-def left_out_message(frame: pd.DataFrame, reason: str, rows: Array) -> str:
-    """A sentence on rows that were left out."""
-    return (
-        f"Left out {rows.sum():,} of {len(frame):,} rows, {reason}: "
-        f"row {listing(frame.index[rows])}."
-    )
-
-
-def maximise(regression: Regression, start: Mapping[str, float]) -> Solution:
-    """Solve a regression from constant starting values."""
-    solution = solve(regression.problem, regression.y[None], regression.start(start)).take(0)
-    if not np.isfinite(solution.loglik) or not solution.steps:
-        raise CovriskError(
-            f"The {regression.linked.family.name} likelihood is not finite at the starting values "
-            f"{dict(start)}. Check the data and any offset, or give the family a start() method."
-        )
-    return solution
-
-
-def limits_reached(regression: Regression, solution: Solution) -> dict[str, str]:
-    """For each parameter that stopped at a bound or was running off, what it did and where."""
-    rows, found = regression.problem.rows, {}
-    eta, moves = rows.eta(solution.coef), rows.linear(solution.last_step)
-    beyond = regression.problem.overshoot(eta)
-    for i, (name, link) in enumerate(regression.linked.links.items()):
-        flagged = beyond[i] != 0 if i in beyond else np.abs(moves[i]) > RUNAWAY
-        if flagged.any() and (i in beyond or not beyond or np.abs(moves[i]).max() > 0.5):
-            value = link.inverse(np.median(eta[i][flagged]))
-            direction = "rising" if np.median(moves[i][flagged]) > 0 else "falling"
-            what = (
-                f"stopped at its bound, {value:.3g},"
-                if i in beyond
-                else f"is still {direction}, at {value:.3g},"
-            )
-            where = regression.describe(flagged, regression.designs[name].formula.variables)
-            found[name] = f"{name} {what} for {where}"
-    return found
-
-
-def ending_message(regression: Regression, solution: Solution, found: Mapping[str, str]) -> str:
-    """Why a fit did not converge, and what to do."""
-    family = regression.linked.family
-    opening = {
-        Status.BOUNDARY: f"The {family.name} likelihood has no maximum inside the boundary",
-        Status.NO_MAXIMUM: f"The {family.name} likelihood has no maximum",
-        Status.FAILED: f"The {family.name} fit did not converge, so there may be no maximum",
-    }[Status(int(solution.status))]
-    return f"{opening}: {'; '.join(found.values()) or 'it is flat'}. {family.limit_advice}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,6 +47,13 @@ class RegressionFit:
     data: pd.DataFrame
     left_out: dict[str, int]
     warnings: tuple[str, ...]
+
+    def _announced(self, left_out: dict[str, int], notes: list[str]) -> Self:
+        """The fit with its account of the rows, once its warnings have been given."""
+        fit = replace(self, left_out=left_out, warnings=(*notes, *self.warnings))
+        for message in fit.warnings:
+            warn(message)
+        return fit
 
     @property
     def status(self) -> str:
@@ -237,7 +153,8 @@ class RegressionFit:
         # Standardised columns mix terms, so the hypothesis is about the named coefficients.
         # Their units do not matter, and evening them out keeps the test well conditioned.
         raw = self._to_raw / np.linalg.norm(self._to_raw, axis=1, keepdims=True)
-        solution, penalties = self._solution, self._regression.problem.penalties
+        solution = self._solution
+        penalties = self._regression.problem.penalties
         return joint_test(raw @ solution.coef, raw @ solution.root, self._ridge, penalties, columns)
 
     def _test_variable(self, name: str) -> ChiSquareMix:

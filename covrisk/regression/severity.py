@@ -1,7 +1,7 @@
 """Regression models for the size of a loss, with the threshold treated as the user says."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,28 +9,20 @@ import pandas as pd
 
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions.base import Distribution
-from covrisk.errors import CovriskError, check_choice, listing, warn
+from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.formula.context import Labels
 from covrisk.formula.design import get_column
 from covrisk.formula.parse import Formula, parse
 from covrisk.regression.binding import Regression, bind, variables_of
+from covrisk.regression.endings import ending_message, limits_reached, maximise
 from covrisk.regression.families.base import BuiltIn, Family, check_consistency
 from covrisk.regression.families.registry import find_family
 from covrisk.regression.likelihood import LinkedFamily
 from covrisk.regression.links import LINKS
 from covrisk.regression.problem import Rows
-from covrisk.regression.result import (
-    RegressionFit,
-    as_rows,
-    ending_message,
-    is_one_row,
-    left_out_message,
-    limits_reached,
-    maximise,
-    numeric_column,
-    set_aside,
-)
+from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import Solution, Status
+from covrisk.regression.tables import account_for, as_rows, is_one_row, numeric_column, set_aside
 from covrisk.regression.threshold import Quantile, Thresholds, check_threshold
 
 TREATMENTS = ("excess", "truncated", "shifted", "naive", "folded")
@@ -76,7 +68,8 @@ class Severity:
                 "The empirical estimator has no parameters to fit. Use Empirical(losses), or see "
                 "it beside the other treatments with compare_treatments()."
             )
-        found, threshold = find_family(family), check_threshold(threshold)
+        found = find_family(family)
+        threshold = check_threshold(threshold)
         treatment = treatment or ("excess" if found.name == "gpd" else "truncated")
         check_choice("treatment", treatment, TREATMENTS)
         needs = {"excess": "gpd", "folded": "lognormal"}.get(treatment, found.name)
@@ -118,8 +111,7 @@ class Severity:
         for name in (*self._threshold_columns, *variables_of(self._parsed())):
             reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
         valid, found = set_aside(reasons)
-        notes = [left_out_message(data, reason, rows) for reason, rows in found.items()]
-        left_out = {reason: int(rows.sum()) for reason, rows in found.items()}
+        left_out, notes = account_for(data, found)
         data, amounts = (data[valid], amounts[valid]) if found else (data, amounts)
         if not amounts.size:
             raise CovriskError(
@@ -131,10 +123,7 @@ class Severity:
         if not above.all():
             left_out[BELOW] = int((~above).sum())
             notes += _levels_lost(fit._regression, data)
-        fit = replace(fit, left_out=left_out, warnings=(*notes, *fit.warnings))
-        for message in fit.warnings:
-            warn(message)
-        return fit
+        return fit._announced(left_out, notes)
 
     def _bind(
         self,
@@ -216,19 +205,18 @@ def _levels_lost(regression: Regression, data: pd.DataFrame) -> list[str]:
 
 def _caveats(regression: Regression, solution: Solution) -> tuple[str, ...]:
     """Why the fit has no maximum, or why it says little about losses below the threshold."""
-    likelihood, rows, unseen, vague = (
-        regression.problem.likelihood,
-        regression.problem.rows,
-        "",
-        False,
-    )
+    likelihood = regression.problem.likelihood
+    rows = regression.problem.rows
+    unseen = ""
+    vague = False
     if likelihood.truncation is not None:
         cut = likelihood.truncation > likelihood.linked.family.lowest
         parameters = likelihood.linked.parameters(rows.take(cut).eta(solution.coef))
         with quiet():
             seen = likelihood.linked.derivatives("logsf", likelihood.truncation[cut], parameters)
             error = np.linalg.norm(rows.take(cut).chain(seen.gradient) @ solution.root, axis=1)
-        vague, least = bool(np.median(error) > 1), np.exp(np.median(seen.value))
+        vague = bool(np.median(error) > 1)
+        least = np.exp(np.median(seen.value))
         share = (
             f"{1 - least:.2%}"
             if least > 1e-4
@@ -272,10 +260,8 @@ class SeverityFit(RegressionFit):
     def _distribution(
         self, eta: list[Array], threshold: Values, ground_up: bool = False
     ) -> Distribution:
-        base, treatment = (
-            self.model.family.distribution(**self._parameters(eta)),
-            self.model.treatment,
-        )
+        base = self.model.family.distribution(**self._parameters(eta))
+        treatment = self.model.treatment
         if treatment in ("excess", "shifted"):
             if ground_up and np.any(threshold):
                 raise CovriskError(
@@ -310,7 +296,8 @@ class SeverityFit(RegressionFit):
 
     def _fitted(self, coef: Array | None = None) -> Distribution:
         """The distribution of each response, in the regression's order, at `coef` or the fit."""
-        likelihood, rows = self._regression.problem.likelihood, self._regression.problem.rows
+        likelihood = self._regression.problem.likelihood
+        rows = self._regression.problem.rows
         eta = [
             likelihood.expand(e) for e in rows.eta(self._solution.coef if coef is None else coef)
         ]

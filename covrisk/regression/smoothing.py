@@ -67,17 +67,16 @@ def _search(known: Array, signal: Array, df: float | None, low: Array, high: Arr
         merit = -np.abs((known[:, None] * spread).sum(axis=2) - df)
     best = grid[np.arange(len(grid)), merit.argmax(axis=1)]
     gap = (high - low) * _GRID[1]
-    low, high = np.maximum(low, best - gap), np.minimum(high, best + gap)
+    low = np.maximum(low, best - gap)
+    high = np.minimum(high, best + gap)
     for _ in range(4):
         strength = np.exp(best)[:, None]
         spread = 1 / (known + strength)
         kept, lost = known * spread, strength * spread
         if df is None:
             cost = signal * spread * lost
-            slope, bend = (
-                (kept - cost).sum(axis=1),
-                (kept * lost + cost * (kept - lost)).sum(axis=1),
-            )
+            slope = (kept - cost).sum(axis=1)
+            bend = (kept * lost + cost * (kept - lost)).sum(axis=1)
         else:
             slope, bend = kept.sum(axis=1) - df, (kept * lost).sum(axis=1)
         best = np.clip(best + slope / (np.abs(bend) + 1e-300), low, high)

@@ -62,7 +62,8 @@ class _Objective:
         return _Objective(self.problem, *(part[index] for part in parts))
 
     def value(self, point: Point) -> Array:
-        moved, (slope, bend) = point.coef[:, -1] - self.anchor, self.correction.T
+        moved = point.coef[:, -1] - self.anchor
+        (slope, bend) = self.correction.T
         penalty = 0.5 * (self.ridge * point.coef**2).sum(axis=1)
         return point.value - penalty + moved * (slope + 0.5 * bend * moved)
 
@@ -160,13 +161,16 @@ def solve(
             for _ in range(2 if several and np.isfinite(point.value).all() else 0):
                 _backfit(_objective(problem, y, point, strengths), point, halvings=12)
         strengths = np.array(np.broadcast_to(strengths, (batch, len(problem.penalties))))
-        status, steps = np.full(batch, Status.FAILED), np.zeros(batch, dtype=int)
-        last_step, reach = np.zeros_like(point.coef), np.full(batch, _FIRST_REACH)
+        status = np.full(batch, Status.FAILED)
+        steps = np.zeros(batch, dtype=int)
+        last_step = np.zeros_like(point.coef)
+        reach = np.full(batch, _FIRST_REACH)
         active = np.flatnonzero(np.isfinite(point.value))
         for count in range(1, _MAX_STEPS + 1):
             if not active.size:
                 break
-            here, settled = point.take(active), np.ones(active.size, dtype=bool)
+            here = point.take(active)
+            settled = np.ones(active.size, dtype=bool)
             if select and problem.penalties:
                 # A narrowing search stops the choice from swapping between two optima for ever.
                 span = 50.0 if count <= 12 else max(2.0 * 0.8 ** (count - 12), 1e-9)
@@ -178,7 +182,8 @@ def solve(
             step, decrement, positive = objective.newton(here, here.curvature, slice(None))
             length, size = _first_length(problem, here.coef, step, reach[active])
             rounding = 1e-11 * np.abs(diagonal(here.curvature)).min(axis=1)
-            small, was_walled = decrement < tolerance + rounding, here.walled.copy()
+            small = decrement < tolerance + rounding
+            was_walled = here.walled.copy()
             taken = _advance(
                 objective, here, step, length, 0 if small.all() else 25, several and not small.all()
             )

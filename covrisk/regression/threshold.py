@@ -12,7 +12,7 @@ from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_probability, unknown
 from covrisk.formula.context import Labels
 from covrisk.formula.design import get_column, read_columns
-from covrisk.regression.result import numeric_column
+from covrisk.regression.tables import numeric_column
 
 
 @dataclass(frozen=True, init=False)

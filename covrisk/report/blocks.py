@@ -92,7 +92,8 @@ def table_block(
     plain: Collection[str] = (),
 ) -> Block:
     """A table. `labels` are the user's columns; `amounts` and `plain` are, and are not, money."""
-    shown, money = table.head(_MOST_ROWS), (_AMOUNTS | set(amounts)) - set(plain)
+    shown = table.head(_MOST_ROWS)
+    money = (_AMOUNTS | set(amounts)) - set(plain)
     texts: Mapping[str, list[str]] = {
         name: [str(v) if name in labels else cell_text(name, v, money) for v in column.tolist()]
         for name, column in shown.items()

@@ -29,7 +29,8 @@ def money(value: Any) -> str:
         return "–"
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
-    size, sign = float(f"{abs(value):.3g}"), "−" * bool(value < 0)
+    size = float(f"{abs(value):.3g}")
+    sign = "−" * bool(value < 0)
     power = int(math.log10(size) // 3) if size >= 1000 else 0
     if power >= len(_SUFFIXES):
         return f"{sign}{size:.3g}"

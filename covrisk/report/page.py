@@ -17,7 +17,8 @@ _DEPENDENCE = {
 
 
 def _headline(results: Results) -> dict[str, Any]:
-    total, record = results.tables["firm"].iloc[-1], results.record
+    total = results.tables["firm"].iloc[-1]
+    record = results.record
     interval = (
         f"{100 * record.confidence:g}% interval {money(total['lower'])} to {money(total['upper'])}"
         if "lower" in total
@@ -51,7 +52,9 @@ def render(results: Results) -> str:
         "Data account": sections.data,
         "Repeating the run": sections.repeating,
     }
-    count, first, last = len(data._first_cells), data.periods[0], data.periods[-1]
+    count = len(data._first_cells)
+    first = data.periods[0]
+    last = data.periods[-1]
     units = f"{count:,} unit" + "s" * (count > 1)
     return environment.get_template("report.html.jinja").render(
         title=results.title,

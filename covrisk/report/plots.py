@@ -251,10 +251,8 @@ def response(table: pd.DataFrame) -> Figure:
 
 def attribution(table: pd.DataFrame) -> Figure:
     """Each driver's part in the change of VaR, from `attribution`."""
-    label, height = (
-        f"Change in VaR from {table['start'].iloc[0]} to {table['end'].iloc[0]}",
-        0.8 + 0.25 * table["driver"].nunique(),
-    )
+    label = f"Change in VaR from {table['start'].iloc[0]} to {table['end'].iloc[0]}"
+    height = 0.8 + 0.25 * table["driver"].nunique()
     return grid(
         by_unit(table, "start"),
         lambda axes, part: _bars(axes, part, part["driver"]),
@@ -290,6 +288,7 @@ def backtest(table: pd.DataFrame) -> Figure:
 
 def _frame_estimates(axis: Any, part: pd.DataFrame) -> None:
     """Let a very wide interval run off the panel, so that the estimates stay readable."""
-    reach, (low, high) = 5 * part["change"].abs().max(), axis.get_view_interval()
+    reach = 5 * part["change"].abs().max()
+    (low, high) = axis.get_view_interval()
     if reach > 0:
         axis.axes.set(**{f"{axis.axis_name}lim": (max(low, -reach), min(high, reach))})

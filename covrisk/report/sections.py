@@ -34,7 +34,8 @@ class Sections:
         **options: Any,
     ) -> Blocks:
         """`columns` are shown after the units' own; by default, all are."""
-        table, by = self.results.tables.get(name), self.results.fit.data.by
+        table = self.results.tables.get(name)
+        by = self.results.fit.data.by
         if table is None:
             return
         table = (rows(table) if rows else table).dropna(axis=1, how="all")
@@ -69,7 +70,8 @@ class Sections:
 
     def capital(self) -> Blocks:
         """The answer: each unit's capital in the last period."""
-        last, capital = self.results.fit.data.periods[-1], self.results.tables["capital"]
+        last = self.results.fit.data.periods[-1]
+        capital = self.results.tables["capital"]
         levels = ["level"] * (capital["level"].nunique() > 1)
         text = f"A year of {capital['covers'].iloc[0]}, with the covariates as in {last}."
         if (capital["tail"] == "infinite mean").any():
@@ -161,10 +163,8 @@ class Sections:
 
     def effects(self) -> Blocks:
         """What the covariates do."""
-        tables, text = (
-            self.results.tables,
-            "Whiskers are intervals; an arrow marks one that runs off the panel.",
-        )
+        tables = self.results.tables
+        text = "Whiskers are intervals; an arrow marks one that runs off the panel."
         yield from self._figures("sensitivity", "KRIs by unit", text, plots.tornado, "period")
         yield from self._table(
             "sensitivity", "", "", ["kri", "shift", "var", *_CHANGE, "p_adjusted", "material"]
@@ -207,7 +207,8 @@ class Sections:
 
     def diagnostics(self) -> Blocks:
         """Whether the model fits."""
-        tables, amount = self.results.tables, self.results.fit.data.amount
+        tables = self.results.tables
+        amount = self.results.fit.data.amount
         yield from self._table(
             "goodness_of_fit", "Tests of the severity", "A small p is evidence against the model."
         )

@@ -109,10 +109,8 @@ def test_descriptions():
 
 
 def test_influence_equals_leaving_out_every_loss():
-    table, model = (
-        yearly_losses({"A": 30, "B": 40}),
-        cr.LossModel(cr.Frequency("line"), cr.Severity(nu="line")),
-    )
+    table = yearly_losses({"A": 30, "B": 40})
+    model = cr.LossModel(cr.Frequency("line"), cr.Severity(nu="line"))
 
     def total(losses):
         return (

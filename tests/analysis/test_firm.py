@@ -43,10 +43,8 @@ def test_a_copula_at_zero_has_the_intervals_of_independence(boot):
 @pytest.mark.parametrize("on", ["counts", "totals"])
 def test_dependence_that_a_kri_explains_is_not_counted_again(on):
     rng, months = np.random.default_rng(0), 2001 + (np.arange(240) + 0.5) / 12
-    x, shared = (
-        rng.normal(size=240),
-        stats.multivariate_normal([0] * 3, [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]),
-    )
+    x = rng.normal(size=240)
+    shared = stats.multivariate_normal([0] * 3, [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])
     counts = stats.poisson.ppf(
         stats.norm.cdf(shared.rvs(240, rng)), 30 * np.exp(0.5 * x)[:, None]
     ).astype(int)

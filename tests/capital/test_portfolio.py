@@ -17,10 +17,8 @@ YEARS = 1_000_000
 
 
 def test_independent_poisson_units_are_one_compound():
-    rates, severities = (
-        np.array([5.0, 20, 0.5]),
-        [cr.GPD(0.7, 1e5), cr.LogNormal(9, 2), cr.GPD(0.4, 3e6)],
-    )
+    rates = np.array([5.0, 20, 0.5])
+    severities = [cr.GPD(0.7, 1e5), cr.LogNormal(9, 2), cr.GPD(0.4, 3e6)]
     portfolio = cr.Portfolio(
         {i: cr.Compound(cr.Poisson(rates[i]), severities[i]) for i in range(3)}
     )
@@ -40,10 +38,8 @@ def test_correlation_one_gives_the_sum_of_vars(df):
 
 @pytest.mark.parametrize("on", ["totals", "counts"])
 def test_correlation_zero_gives_independence(on):
-    found, exact = (
-        cr.Portfolio(UNITS, cr.Copula(0.0, on=on)).measures(),
-        cr.Portfolio(UNITS).measures(),
-    )
+    found = cr.Portfolio(UNITS, cr.Copula(0.0, on=on)).measures()
+    exact = cr.Portfolio(UNITS).measures()
     assert_allclose([found.var, found.es], [exact.var, exact.es], rtol=0.005)
 
 

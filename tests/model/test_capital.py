@@ -97,8 +97,8 @@ def test_next_year_warns_and_bad_rows_are_named(fit):
         assert fit.capital(at=row)["period"][0] == "2026Q4"
     with pytest.raises(cr.CovriskError, match="nearest is 'Retail Banking'"):
         fit.capital(at=row | {"line": "Retail Bankin"})
-    with pytest.raises(cr.CovriskError, match="disagree"):
-        fit.capital(at=row | {"time": 2020.125})
+    with pytest.warns(cr.CovriskWarning, match="disagree"):
+        assert fit.capital(at=row | {"time": 2020.125})["period"][0] == "2020Q1"
 
 
 def test_losses_at_the_threshold_are_body_for_both_halves():

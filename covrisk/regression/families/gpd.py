@@ -87,7 +87,8 @@ class GPDFamily(BuiltIn):
             return [1.0, 0.0, on_scale]
         # Above t the excess is a GPD again, with ν′ = log(exp(ν) + ξ (1 + ξ) t).
         total = np.exp(nu) + xi * (1 + xi) * t
-        by_eta, by_nu = (1 + xi) * (1 + 2 * xi) * t / total, np.exp(nu) / total
+        by_eta = (1 + xi) * (1 + 2 * xi) * t / total
+        by_nu = np.exp(nu) / total
         return [1 + on_scale * by_eta**2, on_scale * by_eta * by_nu, on_scale * by_nu**2]
 
 
@@ -95,7 +96,9 @@ def _cumulative_hazard(x: Values, xi: Values, nu: Values) -> Derivatives:
     """R = −log S, with its derivatives in η = log(1 + ξ) and ν; log z = log x + η − ν."""
     r0, r1, r2, ratio, inverse = _hazard_terms(x, xi, nu)
     shape = 1 + xi
-    by_shape, in_z, mixed = shape * r1, ratio * inverse, shape * ratio * ratio
+    by_shape = shape * r1
+    in_z = ratio * inverse
+    mixed = shape * ratio * ratio
     return Derivatives(
         r0,
         [by_shape + ratio, -ratio],

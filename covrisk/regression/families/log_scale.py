@@ -161,10 +161,13 @@ class ExponentialFamily(BuiltIn):
 
 def _burr(x: Values, scale: Values, c: Values, k: Values, density: bool) -> Derivatives:
     z = c * (np.log(x) - np.log(scale))
-    base, share, rest = np.logaddexp(0.0, z), special.expit(z), special.expit(-z)
+    base = np.logaddexp(0.0, z)
+    share = special.expit(z)
+    rest = special.expit(-z)
     value, first = -k * base, -k * share
     if density:
-        value, first = value + np.log(k) - np.logaddexp(0.0, -z), first + rest
+        value = value + np.log(k) - np.logaddexp(0.0, -z)
+        first = first + rest
     kernel = (value, first, -(k + density) * share * rest)
     value, gradient, (m2, cross, c2) = _chain(kernel, z, c, 1, x if density else None)
     hessian = [m2, cross, k * share * c, c2, -k * share * z, -k * base]

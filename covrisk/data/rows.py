@@ -1,0 +1,49 @@
+"""Rows that a user gives for evaluation, put in the form of the cells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.data.external import SOURCE, with_source
+from covrisk.data.inflation import PRICE_FACTOR
+from covrisk.data.labels import conform, respell
+from covrisk.data.loss_data import LossData
+from covrisk.data.periods import Calendar, period_column
+from covrisk.errors import CovriskError, listing, warn
+from covrisk.regression.tables import as_rows, numeric_column
+
+
+def conform_rows(data: LossData, given: Any) -> pd.DataFrame:
+    """The rows with the data's spelling, labels and calendar columns."""
+    rows = respell(respell(as_rows(given), data.by, "the rows"), data.losses.columns)
+    for name, dtype in data.losses.dtypes.items():
+        if name in rows and isinstance(dtype, pd.CategoricalDtype):
+            rows = rows.assign(**{name: conform(rows[name], dtype.categories)})
+    if (unplaced := rows[data.by].isna().any(axis=1)).any():
+        raise CovriskError(f"Row {listing(rows.index[unplaced])} names no unit. Fill it in.")
+    if data.external is not None and SOURCE not in rows:
+        rows = with_source(rows, "internal")
+    rows = rows.assign(**_clock(rows, data._calendar, data.date))
+    if PRICE_FACTOR in data.cells and PRICE_FACTOR not in rows:
+        factors = data.cells.groupby("period")[PRICE_FACTOR].first()
+        rows[PRICE_FACTOR] = rows["period"].map(factors).fillna(1.0) if "period" in rows else 1.0
+    return rows
+
+
+def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Any]:
+    """The calendar's columns, from `time` if it is there and otherwise from a period."""
+    used, spans = period_column(rows.drop(columns="time", errors="ignore"), date, None)
+    if "time" in rows:
+        time = numeric_column(rows, "time")
+        periods = calendar.of_time(np.nan_to_num(time))
+        if spans is not None:
+            first, last = calendar.number(spans.first), calendar.number(spans.after - 1)
+            if np.any((periods < first) | (periods > last)):
+                warn(f"In the rows, 'time' and {used[0]!r} disagree. 'time' was used.")
+        return calendar.columns(periods) | {"time": time}
+    if spans is None:
+        return {}
+    if spans.missing.any():
+        raise CovriskError(f"Row {listing(rows.index[spans.missing])} has no period. Fill it in.")
+    return calendar.columns(calendar.within(spans, repr(used[0])))

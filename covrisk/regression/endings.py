@@ -1,0 +1,52 @@
+"""Running a main fit, and saying why it ended where it did."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from covrisk.errors import CovriskError
+from covrisk.regression.binding import Regression
+from covrisk.regression.solver import RUNAWAY, Solution, Status, solve
+
+
+def maximise(regression: Regression, start: Mapping[str, float]) -> Solution:
+    """Solve a regression from constant starting values."""
+    solution = solve(regression.problem, regression.y[None], regression.start(start)).take(0)
+    if not np.isfinite(solution.loglik) or not solution.steps:
+        raise CovriskError(
+            f"The {regression.linked.family.name} likelihood is not finite at the starting values "
+            f"{dict(start)}. Check the data and any offset, or give the family a start() method."
+        )
+    return solution
+
+
+def limits_reached(regression: Regression, solution: Solution) -> dict[str, str]:
+    """For each parameter that stopped at a bound or was running off, what it did and where."""
+    rows, found = regression.problem.rows, {}
+    eta = rows.eta(solution.coef)
+    moves = rows.linear(solution.last_step)
+    beyond = regression.problem.overshoot(eta)
+    for i, (name, link) in enumerate(regression.linked.links.items()):
+        flagged = beyond[i] != 0 if i in beyond else np.abs(moves[i]) > RUNAWAY
+        if flagged.any() and (i in beyond or not beyond or np.abs(moves[i]).max() > 0.5):
+            value = link.inverse(np.median(eta[i][flagged]))
+            direction = "rising" if np.median(moves[i][flagged]) > 0 else "falling"
+            what = (
+                f"stopped at its bound, {value:.3g},"
+                if i in beyond
+                else f"is still {direction}, at {value:.3g},"
+            )
+            where = regression.describe(flagged, regression.designs[name].formula.variables)
+            found[name] = f"{name} {what} for {where}"
+    return found
+
+
+def ending_message(regression: Regression, solution: Solution, found: Mapping[str, str]) -> str:
+    """Why a fit did not converge, and what to do."""
+    family = regression.linked.family
+    opening = {
+        Status.BOUNDARY: f"The {family.name} likelihood has no maximum inside the boundary",
+        Status.NO_MAXIMUM: f"The {family.name} likelihood has no maximum",
+        Status.FAILED: f"The {family.name} fit did not converge, so there may be no maximum",
+    }[Status(int(solution.status))]
+    return f"{opening}: {'; '.join(found.values()) or 'it is flat'}. {family.limit_advice}"
