@@ -47,11 +47,12 @@ class Setting:
             return counts, cr.GPD(0.4 + 0.2 * line, 100_000 * np.exp(scale), THRESHOLD)
         return counts, cr.LogNormal(11.5 + scale, 2.0).truncate(THRESHOLD)
 
-    def capital(self, cells):
+    def annual(self, cells):
         counts, severity = self.truth(cells)
-        return cr.Compound(
-            cr.NegativeBinomial(4 * counts.mean, 4 * counts.size), severity
-        ).value_at_risk(0.999)
+        return cr.Compound(cr.NegativeBinomial(4 * counts.mean, 4 * counts.size), severity)
+
+    def capital(self, cells):
+        return self.annual(cells).value_at_risk(0.999)
 
     def sample(self, rng):
         """`noise` is independent of everything. `proxy` follows `downtime` and drives nothing."""

@@ -64,6 +64,8 @@ def cell_text(column: str, value: Any, amounts: Collection[str] = ()) -> str:
         return "yes" if value else "no"
     if isinstance(value, str) or column in _LABELS:
         return str(value)
+    if column == "edf":
+        return f"{value:.2f}"
     if column in amounts:
         return money(value)
     if column == "level":

@@ -25,7 +25,7 @@ def _headline(results: Results) -> dict[str, Any]:
         else "No interval was asked for"
     )
     return {
-        "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {total['period']}",
+        "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {results.fit.data.periods[-1]}",
         "var": money(total["var"]),
         "interval": interval,
         "basis": f"Of {results.fit._covers()}, {_DEPENDENCE[record.dependence]}.",

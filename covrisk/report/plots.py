@@ -120,6 +120,8 @@ def effects(table: pd.DataFrame) -> Figure:
             axes.hlines(rows, part["lower"], part["upper"], color=INK, alpha=0.5)
             axes.plot(part["effect"], rows, "o", color=INK, markersize=3.5)
             axes.axvline(0, color=MUTED, linewidth=0.8)
+            axes.update_datalim([(-0.05, -0.5), (0.05, len(part) - 0.5)])
+            axes.locator_params("x", nbins=4)
             every = -(-len(part) // 14)
             axes.set_yticks(
                 rows[::every], [literal(v, 22, 1) for v in part["value"][::every]], fontsize=7
@@ -128,13 +130,14 @@ def effects(table: pd.DataFrame) -> Figure:
         band(axes, part["value"].astype(float), part)
         axes.plot(part["value"].astype(float), part["effect"], color=INK)
         axes.axhline(0, color=MUTED, linewidth=0.8)
+        axes.locator_params("x", nbins=4, steps=[1, 2, 5, 10])
 
     parts = table.groupby(["parameter", "variable", "given"], sort=False)
     titled = [
         (f"{variable} on {name}" + (f", {given}" if given else ""), part)
         for (name, variable, given), part in parts
     ]
-    return grid(titled, draw, "Effect on the link scale, about its average")
+    return grid(titled, draw, "Effect on the link scale, about its average", most_columns=3)
 
 
 def mean_excess(table: pd.DataFrame) -> Figure:

@@ -194,7 +194,7 @@ class Sections:
             plain=["se"],
         )
         effects = tables["effects"]
-        page = effects.groupby(["parameter", "variable", "given"], sort=False).ngroup() // _PANELS
+        page = effects.groupby(["parameter", "variable", "given"], sort=False).ngroup() // 12
         text = "The effect of each covariate on the log count (mean) or on a severity parameter."
         if len(effects):
             drawn = [
