@@ -24,8 +24,9 @@ def _headline(results: Results) -> dict[str, Any]:
         if "lower" in total
         else "No interval was asked for"
     )
+    last = results.fit.data.periods[-1]
     return {
-        "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {results.fit.data.periods[-1]}",
+        "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {last}",
         "var": money(total["var"]),
         "interval": interval,
         "basis": f"Of {results.fit._covers()}, {_DEPENDENCE[record.dependence]}.",
