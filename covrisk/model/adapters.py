@@ -14,7 +14,7 @@ from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.errors import CovriskError, listing
 from covrisk.formula.design import read_columns
 from covrisk.regression.frequency import log_exposure
-from covrisk.regression.inference import ChiSquareMix, joint_test
+from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import Summary
 from covrisk.regression.solver import Solution, Status
@@ -201,7 +201,7 @@ class ExternalFrequencyFit:
         if name in self._reads and not columns.size:
             return ChiSquareMix(np.nan, np.ones(1))  # pyGAM's penalties give no valid Wald test
         coef = self._solution.coef
-        return joint_test(coef, self._solution.root, np.zeros(coef.size), [], columns)
+        return wald_test(coef, self._solution.root, np.zeros(coef.size), [], columns)
 
     def predict(self, rows: Any) -> pd.DataFrame:
         """The `mean` per period and the `size` at `rows`."""

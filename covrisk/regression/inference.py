@@ -1,18 +1,21 @@
 """Tests of whether terms are needed.
 
-For unpenalised terms this is the Wald test. A penalised term is tested through its efficient
-score, weighted as if it had a few degrees of freedom. Those weights ignore the smoothness
-that the data chose, so the choice cannot inflate the test's size.
+A term is tested through its efficient score. A penalised one is weighted as if it had a few
+degrees of freedom. Those weights ignore the smoothness that the data chose, so the choice cannot
+inflate the test's size.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from covrisk.arrays import Array
-from covrisk.regression.problem import Penalty
+from covrisk.arrays import Array, quiet
+from covrisk.regression.binding import Regression
+from covrisk.regression.linalg import inverse
+from covrisk.regression.problem import Penalty, Problem, Rows
+from covrisk.regression.solver import Solution, Status, solve
 
 
 @dataclass(frozen=True)
@@ -38,25 +41,83 @@ class ChiSquareMix:
         return float(special.chdtrc(df, max((self.statistic - first) * second / third + df, 0.0)))
 
 
-def joint_test(
-    coef: Array, root: Array, ridge: Array, penalties: Sequence[Penalty], columns: Array
+def _weighted(
+    score: Array, information: Array, penalties: Sequence[Penalty], columns: Array
 ) -> ChiSquareMix:
-    """Test that the coefficients at `columns`, which are whole terms, are all zero."""
-    if not columns.size:
-        return ChiSquareMix(0.0, np.empty(0))
-    # From the root's own triangle, so that a flat direction does not square the conditioning.
-    half = np.linalg.inv(np.linalg.qr(root[columns].T, mode="r"))
-    precision = half @ half.T
-    score = precision @ coef[columns]
-    information = precision - np.diag(ridge[columns])
     reference = np.zeros(columns.size)
     for penalty in penalties:
         own = (columns >= penalty.columns.start) & (columns < penalty.columns.stop)
         if own.any():
             sizes = np.linalg.eigvalsh(information[np.ix_(own, own)])
             reference[own] = max(sizes[-2:][0], 1e-3 * sizes[-1], 1e-8)
-    if not reference.any():
-        return ChiSquareMix(float(np.sum((coef[columns] @ half) ** 2)), np.ones(columns.size))
-    weighting = np.linalg.pinv(information + np.diag(reference), hermitian=True)
+    weighting = inverse((information + np.diag(reference))[None])[0]
     weights = np.clip(np.linalg.eigvals(weighting @ information).real, 0.0, 1.0)
-    return ChiSquareMix(float(score @ weighting @ score), weights)
+    return ChiSquareMix(
+        float(score @ weighting @ score), weights if reference.any() else np.ones(columns.size)
+    )
+
+
+def wald_test(
+    coef: Array, root: Array, ridge: Array, penalties: Sequence[Penalty], columns: Array
+) -> ChiSquareMix:
+    """Test from the fit alone that the whole terms at `columns` are zero."""
+    if not columns.size:
+        return ChiSquareMix(0.0, np.empty(0))
+    # From the root's own triangle, so that a flat direction does not square the conditioning.
+    half = np.linalg.inv(np.linalg.qr(root[columns].T, mode="r"))
+    precision = half @ half.T
+    return _weighted(
+        precision @ coef[columns], precision - np.diag(ridge[columns]), penalties, columns
+    )
+
+
+def _aligned(problem: Problem, to_raw: Array, columns: Array) -> Array:
+    """A rotation of the unpenalised coefficients, after which the hypothesis is about `columns`."""
+    rotation, free = np.eye(len(to_raw)), problem.ridge(np.ones(len(problem.penalties))) == 0
+    for block in problem.rows.blocks:
+        own = block.start + np.flatnonzero(free[block])
+        tested = np.isin(own, columns)
+        if tested.any():
+            basis = np.linalg.qr(to_raw[np.ix_(own[tested], own)].T, mode="complete")[0]
+            rotation[np.ix_(own, np.append(own[tested], own[~tested]))] = basis
+    return rotation
+
+
+def score_test(
+    regression: Regression, fit: Solution, to_raw: Array, columns: Array
+) -> ChiSquareMix | None:
+    """The same test from a refit without the terms; None if that cannot be made.
+
+    A small sample's tail is fitted too closely, which makes the information at the fit too large
+    and the Wald test reject twice as often as it should.
+    """
+    problem, y = regression.problem, regression.y
+    rotation, rows = _aligned(problem, to_raw, columns), problem.rows
+    turned = Rows(
+        [x @ rotation[b, b] for x, b in zip(rows.matrices, rows.blocks, strict=True)], rows.offsets
+    )
+    pins = [Penalty(slice(column, column + 1), None) for column in columns]
+    null = replace(problem, rows=turned, penalties=[*problem.penalties, *pins])
+    strengths = np.append(fit.strengths, np.full(columns.size, 1e12 * y.size))
+    # Without the terms, the fit's other coefficients may put a loss outside the support.
+    for coef in (fit.coef, regression.start(regression.linked.family.start(y))):
+        start = rotation.T @ coef
+        start[columns] = 0.0
+        solution = solve(null, y[None], start, strengths, select=False, tolerance=1e-5)
+        if solution.status[0] != Status.FAILED:
+            break
+    else:
+        return None
+    with quiet():
+        point = null.evaluate(y[None], solution.coef)
+        information = null.information(point, walls=False)[0]
+    rest = np.setdiff1d(np.arange(start.size), columns)
+    known = information[np.ix_(rest, rest)] + np.diag(problem.ridge(fit.strengths)[rest])
+    shared = information[np.ix_(columns, rest)]
+    explained = shared @ inverse(known[None])[0] @ shared.T if rest.size else 0.0
+    return _weighted(
+        point.gradient[0, columns],
+        information[np.ix_(columns, columns)] - explained,
+        problem.penalties,
+        columns,
+    )

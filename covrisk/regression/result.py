@@ -12,7 +12,7 @@ from scipy import linalg, special
 from covrisk.arrays import Array
 from covrisk.errors import warn
 from covrisk.regression.binding import Regression, warn_outside
-from covrisk.regression.inference import ChiSquareMix, joint_test
+from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.solver import Solution, Status
 from covrisk.regression.tables import as_rows
@@ -155,7 +155,7 @@ class RegressionFit:
         raw = self._to_raw / np.linalg.norm(self._to_raw, axis=1, keepdims=True)
         solution = self._solution
         penalties = self._regression.problem.penalties
-        return joint_test(raw @ solution.coef, raw @ solution.root, self._ridge, penalties, columns)
+        return wald_test(raw @ solution.coef, raw @ solution.root, self._ridge, penalties, columns)
 
     def _test_variable(self, name: str) -> ChiSquareMix:
         """The joint test of every term that reads a column."""

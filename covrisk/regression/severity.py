@@ -17,6 +17,7 @@ from covrisk.regression.binding import Regression, bind, variables_of
 from covrisk.regression.endings import ending_message, limits_reached, maximise
 from covrisk.regression.families.base import BuiltIn, Family, check_consistency
 from covrisk.regression.families.registry import find_family
+from covrisk.regression.inference import ChiSquareMix, score_test
 from covrisk.regression.likelihood import LinkedFamily
 from covrisk.regression.links import LINKS
 from covrisk.regression.problem import Rows
@@ -250,6 +251,14 @@ class SeverityFit(RegressionFit):
         folded = self.model.treatment == "folded"
         offset = self.model._offset(self._thresholds.at(frame)) if folded else None
         return self._regression.rows(frame, 0.0 if offset is None else offset)
+
+    def _test(self, columns: Array) -> ChiSquareMix:
+        found = (
+            score_test(self._regression, self._solution, self._to_raw, columns)
+            if columns.size
+            else None
+        )
+        return found or super()._test(columns)
 
     def _heading(self) -> str:
         model = self.model

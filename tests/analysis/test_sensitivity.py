@@ -58,7 +58,10 @@ def test_a_scale_effect_has_its_closed_form():
     fit = cr.LossModel(cr.Frequency(), cr.Severity(nu="x")).fit(data)
     row, term = cr.sensitivity(fit, "x", 0.5).iloc[0], fit.severity.coefficients.iloc[-1]
     assert row["var_shifted"] / row["var"] == pytest.approx(np.exp(0.5 * term["estimate"]))
-    assert (row["via_frequency"], row["p_value"]) == (0, pytest.approx(term["p_value"]))
+    assert (row["via_frequency"], row["p_value"]) == (
+        0,
+        pytest.approx(fit.severity.terms["p_value"][0]),
+    )
 
 
 def test_the_p_value_is_joint_across_the_halves(fit):
@@ -67,12 +70,12 @@ def test_the_p_value_is_joint_across_the_halves(fit):
         cr.Severity(threshold=1e5, nu="line + turnover + s(time) + audit_score"),
     )
     both = model.fit(fit.data)
-    z = [
-        half.coefficients.set_index("coefficient")["z"]["audit_score"]
+    parts = [
+        half.terms.set_index("term")["statistic"]["audit_score"]
         for half in (both.frequency, both.severity)
     ]
     table = cr.sensitivity(both, ["downtime", "audit_score"]).set_index("kri")
-    assert_allclose(table["p_value"]["audit_score"], stats.chi2.sf(np.square(z).sum(), 2))
+    assert_allclose(table["p_value"]["audit_score"], stats.chi2.sf(sum(parts), 2))
     assert_allclose(table["p_adjusted"]["downtime"], 2 * table["p_value"]["downtime"])
     assert table["p_value"]["audit_score"].iloc[0] > 0.05
     alone = replace(model, frequency=cr.Frequency("line + s(time) + audit_score")).fit(fit.data)
