@@ -1,7 +1,6 @@
 """The bias of RCE in Opdyke's six simulations, and in regression fits."""
 
 import argparse
-import time
 import warnings
 from functools import partial
 
@@ -33,25 +32,21 @@ def opdyke_sample(number, sample):
         cr.Frequency(), cr.Severity(family, threshold=threshold, treatment="truncated")
     )
     fit = model.fit(data)
-    start = time.perf_counter()
     found = cr.reduced_bias(fit) if fit.converged else fit.capital().tail(1).assign(rce=np.nan)
-    seconds = time.perf_counter() - start
-    return found[["var", "rce"]].div(annual.value_at_risk()).assign(seconds=seconds)
+    return found[["var", "rce"]].div(annual.value_at_risk())
 
 
 def regression_sample(number, sample):
     warnings.simplefilter("ignore", cr.CovriskWarning)
     setting = SETTINGS[number]
     fit = setting.model().fit(setting.sample(np.random.default_rng([number, sample, 2])))
-    start = time.perf_counter()
     last = fit.data.cells.query("period == '2025Q4'")
     found = (
         cr.reduced_bias(fit, replicates=100, seed=sample)
         if fit.converged
         else fit.capital(at=last).assign(rce=np.nan)
     )
-    seconds = (time.perf_counter() - start) / len(found)
-    return found[["var", "rce"]].div(setting.capital(last), axis=0).assign(seconds=seconds)
+    return found[["var", "rce"]].div(setting.capital(last), axis=0)
 
 
 def report(name, task, samples):
@@ -64,7 +59,7 @@ def report(name, task, samples):
     print(
         f"| {name} |",
         *(f"{cell} |" for cell in cells),
-        f"{refused.sum()} | {1000 * found['seconds'].median():.0f} |",
+        f"{refused.sum()} |",
         flush=True,
     )
 
@@ -75,7 +70,7 @@ def main():
     parser.add_argument("--regression-samples", type=int, default=200)
     options = parser.parse_args()
     print("In per cent of the true 0.999 VaR; each pair is the plain estimate, then RCE")
-    print("| Case | Mean bias | | RMSE | | Below the truth | | Refused | ms a cell |")
+    print("| Case | Mean bias | | RMSE | | Below the truth | | Refused |")
     for number, (family, _, threshold) in enumerate(CASES):
         report(
             "truncated " * bool(threshold) + family, partial(opdyke_sample, number), options.samples

@@ -134,6 +134,15 @@ def var_rows():
     row("One VaR in a batch of 480", timed(batch.value_at_risk)[0] / 480)
 
 
+def rce_rows():
+    for family, threshold in (("gpd", 0), ("loggamma", 10_000)):
+        amounts = cr.LogGamma(34.5, 3.15).truncate(threshold).rvs(250, random_state=1)
+        data = cr.LossData(pd.DataFrame({"date": 2011 + np.arange(250) % 10, "loss": amounts}))
+        fit = cr.LossModel(cr.Frequency(), cr.Severity(family, threshold=threshold)).fit(data)
+        seconds, _ = timed(lambda fit=fit: cr.reduced_bias(fit))
+        row(f"One RCE, {'truncated ' * bool(threshold)}{family}, c from the table", seconds)
+
+
 def bootstrap_row(losses, panel, scale):
     data = cr.LossData(losses, date="period", by="line", period="quarter", covariates=panel)
     fit = cr.LossModel(cr.Frequency(COUNTS), SEVERITY).fit(data)
@@ -171,6 +180,7 @@ def main():
         scale = count_rows(panel)
         severity_rows(losses, scale)
         var_rows()
+        rce_rows()
     bootstrap_row(losses, panel, scale)
     start_up_rows()
     print(f"\nRecorded times were scaled by {scale:.2f}.")
