@@ -17,6 +17,7 @@ from covrisk.regression.problem import Point, Problem
 _MAX_STEPS = 200
 #: The most that a predictor may move in a first step; it doubles while such steps succeed.
 _FIRST_REACH = 2.0
+_STRIDE = 5.0
 #: A step that moves a predictor this far yet gains nothing is running off along a flat ridge.
 RUNAWAY = 0.05
 
@@ -180,6 +181,11 @@ def solve(
                 problem, y if active.size == batch else y[active], here, strengths[active]
             )
             step, decrement, positive = objective.newton(here, here.curvature, slice(None))
+            if problem.likelihood.linked.family._restriction is not None:
+                # A size on its way to the Poisson limit takes Newton steps of one, for ever.
+                leaving = (np.abs(step[:, -1] - 1) < 0.1) & (last_step[active, -1] > 0.5)
+                step[leaving, -1] *= _STRIDE
+                reach[active[leaving]] = 2 * _STRIDE
             length, size = _first_length(problem, here.coef, step, reach[active])
             rounding = 1e-11 * np.abs(diagonal(here.curvature)).min(axis=1)
             small = decrement < tolerance + rounding
