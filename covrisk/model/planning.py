@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError
+from covrisk.model.binning import matching_moments, nearest_means
 from covrisk.model.cells import Cells
 from covrisk.regression.binding import distinct_rows
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from covrisk.model.fit import LossFit
 
 Change = Callable[[pd.DataFrame], pd.DataFrame]
-#: Per-loss KRI values beyond this many are binned by their effect on the predictors.
+#: Per-loss KRI values beyond this many are thinned. Work that needs only ratios asks for fewer.
 MIXED_VALUES = 400
 #: Ground-up capital is refused if it implies more losses than this for each one recorded.
 _MOST_UNSEEN = 1e5
@@ -117,29 +118,14 @@ def _observed_values(
     effects = _effects(fit, spread)
     if change is not None:
         effects = np.vstack([effects, _effects(fit, change(spread)) - effects])
-    kept, totals = _binned(effects, counts, most)
+    thin = matching_moments if most >= MIXED_VALUES else nearest_means
+    kept, totals = thin(effects, counts, most)
     return values.iloc[kept], totals / totals.sum()
 
 
 def _effects(fit: "LossFit", rows: pd.DataFrame) -> Array:
     eta = fit.severity._rows(rows).eta(fit.severity._solution.coef)
     return np.array([*eta, np.log1p(fit.severity._thresholds.at(rows))])
-
-
-def _binned(effects: Array, counts: Array, most: int) -> tuple[Array, Array]:
-    """The value nearest the mean of each bin of the effects, and each bin's count."""
-    scaled = [(e - e.min()) / np.ptp(e) for e in effects if np.ptp(e) > 1e-9] or [0 * effects[0]]
-    most = max(most // 4, 16) if len(scaled) == 1 else most
-    bins = max(round(most ** (1 / len(scaled))), 4)
-    group = np.zeros(counts.size, dtype=int)
-    # Effects that go together leave most bins empty, so those can be finer.
-    while group.max() < most / 2 and bins <= 2 * most:
-        group = distinct_rows([np.floor(e * bins) for e in scaled], counts.size)
-        bins = int(1.5 * bins)
-    totals = np.bincount(group, counts)
-    distance: Any = sum((e - (np.bincount(group, counts * e) / totals)[group]) ** 2 for e in scaled)
-    order = np.lexsort((distance, group))
-    return order[np.unique(group[order], return_index=True)[1]], totals
 
 
 def _check_ground_up(fit: "LossFit", groups: list[Cells]) -> None:
