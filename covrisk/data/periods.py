@@ -13,6 +13,7 @@ from covrisk.data.dates import Span, read_dates, span_of_number
 from covrisk.errors import CovriskError, check_choice
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
+DAY = np.timedelta64(1, "D")
 PERIOD_COLUMNS = ("period", "month", "quarter", "year")
 
 
@@ -31,8 +32,8 @@ class Spans:
     @property
     def after(self) -> Array:
         """The day after each span."""
-        later = (self.first.astype("datetime64[M]") + self.months).astype("datetime64[D]")
-        return np.where(self.months == 0, self.first + 1, later)
+        later = self.first.astype("datetime64[M]") + self.months.astype("timedelta64[M]")
+        return np.where(self.months == 0, self.first + DAY, later.astype("datetime64[D]"))
 
 
 def _span_of(value: Any) -> Span | None:

@@ -9,7 +9,7 @@ from covrisk.data.external import SOURCE, with_source
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import conform, respell
 from covrisk.data.loss_data import LossData
-from covrisk.data.periods import Calendar, period_column
+from covrisk.data.periods import DAY, Calendar, period_column
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.regression.tables import as_rows, numeric_column
 
@@ -38,7 +38,7 @@ def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Any]:
         time = numeric_column(rows, "time")
         periods = calendar.of_time(np.nan_to_num(time))
         if spans is not None:
-            first, last = calendar.number(spans.first), calendar.number(spans.after - 1)
+            first, last = calendar.number(spans.first), calendar.number(spans.after - DAY)
             if np.any((periods < first) | (periods > last)):
                 warn(f"In the rows, 'time' and {used[0]!r} disagree. 'time' was used.")
         return calendar.columns(periods) | {"time": time}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from covrisk.arrays import Array
-from covrisk.data.periods import Calendar, Spans, one_span
+from covrisk.data.periods import DAY, Calendar, Spans, one_span
 from covrisk.errors import CovriskError
 
 #: Dates cut off from the rest by this many days are placeholders, if they are few.
@@ -56,14 +56,14 @@ class Window:
         )
         if window.first >= window.after:
             raise CovriskError(
-                f"The window is empty: it runs from {window.first} to {window.after - 1}."
+                f"The window is empty: it runs from {window.first} to {window.after - DAY}."
             )
         return window
 
     @property
     def periods(self) -> Array:
         """The periods that it touches."""
-        first, last = self.calendar.number(np.array([self.first, self.after - 1]))
+        first, last = self.calendar.number(np.array([self.first, self.after - DAY]))
         return np.arange(first, last + 1)
 
     def observed(self, periods: Array) -> Array:
@@ -79,7 +79,7 @@ class Window:
         spacing = np.diff(distinct).min().astype(int) if distinct.size > 1 else 366
         length = self.calendar.months * 30.4
         ends = [
-            ("end", "stop", end, days.max(), self.after - 1),
+            ("end", "stop", end, days.max(), self.after - DAY),
             ("start", "start", start, days.min(), self.first),
         ]
         for option, verb, given, nearest, edge in ends:

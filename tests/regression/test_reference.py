@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -83,7 +82,7 @@ def test_poisson_with_fractional_exposure_equals_statsmodels(panel, formula):
         panel,
         family=sm.families.Poisson(),
         exposure=panel["staff"],
-        eval_env=patsy.EvalEnvironment([{"np": np}]),
+        eval_env={"np": np},
     )
     theirs = theirs.fit(tol=1e-13)
     assert ours.loglik == pytest.approx(theirs.llf, abs=1e-7)
