@@ -46,4 +46,4 @@ def yearly_losses(sizes, seed=0, xi=0.5, beta=100.0):
 
 def command(*arguments, cwd=None):
     line = [sys.executable, "-m", "covrisk", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, cwd=cwd, check=False)
+    return subprocess.run(line, capture_output=True, encoding="utf-8", cwd=cwd, check=False)

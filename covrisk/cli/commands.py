@@ -17,7 +17,7 @@ from covrisk.analysis.thresholds import recommend_threshold
 from covrisk.cli import config as toml
 from covrisk.cli import pipeline
 from covrisk.cli.inputs import Files, per_loss_columns
-from covrisk.cli.outputs import check_folder, csv_bytes, publish, to_csv
+from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.cli.schema import Config
 from covrisk.data.columns import fold
 from covrisk.data.loss_data import LossData
@@ -206,7 +206,8 @@ def capital(
         source = bootstrap(fit, replicates, seed, **vars(workers)) if replicates else fit
         table = source.capital(level, at=rows)
     if out is None:
-        sys.stdout.write(to_csv(table))
+        # As bytes, since the terminal's encoding may lack a label's letters.
+        sys.stdout.buffer.write(csv_bytes(table))
         return
     target = out if out.suffix.lower() == ".csv" else out / "capital.csv"
     publish(target.parent, {target.name: csv_bytes(table)}, [path, at or path], whole_run=False)

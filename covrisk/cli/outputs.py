@@ -25,8 +25,8 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def to_csv(table: pd.DataFrame) -> str:
-    """A table as CSV in which no text can become a formula."""
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """A table as CSV in which no text can become a formula, marked as UTF-8 if Excel needs it."""
     texts = {
         name: column.astype(object).map(_as_text)
         for name, column in table.items()
@@ -38,16 +38,11 @@ def to_csv(table: pd.DataFrame) -> str:
         c.astype(str).str.contains(r"[;\t\r]\s*[=+@-]").any()
         for c in (*texts.values(), table.columns.to_series())
     )
-    return safe.to_csv(
+    text = safe.to_csv(
         index=False,
         lineterminator="\n",
         quoting=csv.QUOTE_NONNUMERIC if split else csv.QUOTE_MINIMAL,
     )
-
-
-def csv_bytes(table: pd.DataFrame) -> bytes:
-    """`to_csv`, with a byte-order mark if Excel needs one to read it."""
-    text = to_csv(table)
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import covrisk as cr
 from covrisk.cli import outputs, schema
 from covrisk.cli.config import read_config, to_toml, validate
-from tests.support import command, real_data
+from tests.support import command, real_data, yearly_losses
 
 EVERYTHING = """
 seed = 3
@@ -129,6 +129,14 @@ def test_scoring_a_saved_model(project):
     assert "outside the fitted range" in done.stderr
 
 
+def test_printed_labels_do_not_depend_on_the_terminals_encoding(tmp_path, monkeypatch):
+    data = cr.LossData(yearly_losses({"零售 Bänk": 100}), by="line")
+    cr.LossModel(cr.Frequency(), cr.Severity("lognormal")).fit(data).save(tmp_path / "m.json")
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    done = command("capital", tmp_path / "m.json")
+    assert set(pd.read_csv(io.StringIO(done.stdout))["line"]) == {"零售 Bänk"}
+
+
 def test_a_spreadsheet_becomes_a_report_and_its_toml_repeats_it(project, tmp_path):
     losses = pd.read_csv(project / "in" / "losses.csv", parse_dates=["date"]).assign(
         booked="03/04/2020"
@@ -233,7 +241,8 @@ def test_publishing_is_all_or_nothing(tmp_path, monkeypatch):
 
 
 def test_labels_cannot_become_spreadsheet_formulas():
-    text = outputs.to_csv(pd.DataFrame({"=h": ["=1+1", " @x", "-a", "ok", "a;=1"], "n": -1.5}))
+    table = pd.DataFrame({"=h": ["=1+1", " @x", "-a", "ok", "a;=1"], "n": -1.5})
+    text = outputs.csv_bytes(table).decode()
     rows = list(csv.reader(io.StringIO(text)))
     assert [row[0] for row in rows] == ["'=h", "'=1+1", "' @x", "'-a", "ok", "a;=1"]
     assert '"a;=1",-1.5' in text
