@@ -21,6 +21,7 @@ bench: .venv/installed
 studies: .venv/installed
 	.venv/bin/python benchmarks/coverage.py
 	.venv/bin/python benchmarks/firm_coverage.py
+	.venv/bin/python benchmarks/sparse_coverage.py
 	.venv/bin/python benchmarks/kri_tests.py
 	.venv/bin/python benchmarks/rce.py
 	.venv/bin/python benchmarks/shortcuts.py
