@@ -3,7 +3,7 @@ PYTHON ?= python3
 .PHONY: demo test lint bench studies clean
 
 demo: .venv-demo/installed
-	.venv-demo/bin/covrisk demo --out out/demo
+	.venv-demo/bin/covrisk demo --out out/demo --jobs 2
 
 test: .venv/installed
 	.venv/bin/pytest -n auto --maxprocesses 4

@@ -96,7 +96,7 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
             },
             "bootstrap": {"replicates": replicates},
             "diagnostics": {"thresholds": True},
-            "portfolio": {"every_period": True, "allocation": "euler"},
+            "portfolio": {"allocation": "euler"},
             "sensitivity": {"shift": {"sd": -1}},
             "stress": [
                 {"name": "A bad quarter", "shifts": {"downtime": {"sd": 1}, "turnover": {"sd": 1}}}

@@ -57,7 +57,7 @@ def _top(
 def demo(
     out: Out = Path("covrisk-demo"),
     seed: Seed = 1,
-    replicates: Replicates = 1000,
+    replicates: Replicates = 399,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:

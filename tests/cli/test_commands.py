@@ -154,7 +154,13 @@ def test_a_spreadsheet_becomes_a_report_and_its_toml_repeats_it(project, tmp_pat
         cwd=tmp_path,
     )
     assert "lowest threshold" in done.stderr
-    assert command("run", tmp_path / "a" / "model.toml", "--out", tmp_path / "b").returncode == 0
+    toml = tmp_path / "a" / "model.toml"
+    toml.write_bytes(toml.read_bytes().replace(b"every_period = false", b"every_period = true"))
+    assert command("run", toml, "--out", tmp_path / "b").returncode == 0
+    last, every = (pd.read_csv(tmp_path / name / "firm.csv") for name in "ab")
+    assert len(every) == pd.read_csv(tmp_path / "b" / "capital.csv")["period"].nunique() > 1
+    assert every.iloc[-1].equals(last.iloc[0])
+    assert b"In total" in contents(tmp_path / "b")["report.html"]
     assert contents(tmp_path / "a")["capital.csv"] == contents(tmp_path / "b")["capital.csv"]
 
 
