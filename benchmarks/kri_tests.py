@@ -11,7 +11,7 @@ import numpy as np
 from banks import SETTINGS
 
 import covrisk as cr
-from covrisk.analysis.sensitivity import p_value_of
+from covrisk.analysis.kri.sensitivity import p_value_of
 from covrisk.parallel import Workers
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 import covrisk as cr
-from covrisk.analysis.intervals import Draws, capital_draws
-from covrisk.analysis.pivots import draw_predictors
 from covrisk.model.planning import plan
+from covrisk.uncertainty.intervals import Draws, capital_draws
+from covrisk.uncertainty.pivots import draw_predictors
 
 REPLICATES = 1000
 

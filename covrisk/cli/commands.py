@@ -10,26 +10,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from covrisk.analysis.bootstrap import bootstrap
 from covrisk.analysis.defaults import first_model
-from covrisk.analysis.shifts import CLOCK
-from covrisk.analysis.thresholds import recommend_threshold
+from covrisk.analysis.kri.shifts import CLOCK
+from covrisk.analysis.selection.thresholds import recommend_threshold
 from covrisk.cli import config as toml
 from covrisk.cli import pipeline
 from covrisk.cli.inputs import Files, per_loss_columns
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.cli.schema import Config
-from covrisk.data.columns import fold
 from covrisk.data.loss_data import LossData
-from covrisk.data.simulated import simulate_bank
-from covrisk.data.tables import read_table
+from covrisk.data.reading.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
 from covrisk.model.saving import load, to_json
+from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
 from covrisk.report import plots
 from covrisk.report.formatting import pages
 from covrisk.report.page import render
 from covrisk.report.results import Results
+from covrisk.tables.labels import fold
+from covrisk.uncertainty.bootstrap import bootstrap
 
 
 def say(message: str) -> None:

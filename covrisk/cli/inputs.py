@@ -7,15 +7,15 @@ from typing import Any
 import pandas as pd
 
 from covrisk.cli import schema
-from covrisk.data.columns import fold
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import PERIOD_COLUMNS
-from covrisk.data.tables import read_table, source_of
+from covrisk.data.reading.tables import read_table, source_of
 from covrisk.model.loss_model import LossModel
 from covrisk.regression.binding import variables_of
 from covrisk.regression.frequency import Frequency
 from covrisk.regression.severity import Severity
-from covrisk.regression.threshold import Quantile
+from covrisk.tables.labels import fold
+from covrisk.tables.thresholds import Quantile
 
 _SHARED = ("decimal", "date_order", "encoding")
 

@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 import covrisk as cr
-from covrisk.analysis.shifts import kris_of
-from covrisk.analysis.thresholds import ThresholdChoice
+from covrisk.analysis.kri.shifts import kris_of
+from covrisk.analysis.selection.thresholds import ThresholdChoice
 from covrisk.cli import schema
 from covrisk.cli.config import to_toml
 from covrisk.cli.inputs import Files, model_of, severity_of

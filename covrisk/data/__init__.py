@@ -1,1 +1,1 @@
-"""Files to tables, tables to `LossData`, and the simulated bank."""
+"""Files to tables, and tables to `LossData`. Nothing here knows any statistics."""

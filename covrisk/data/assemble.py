@@ -8,17 +8,17 @@ import pandas as pd
 
 from covrisk import limits
 from covrisk.arrays import Array
-from covrisk.data.columns import Cells, fold
 from covrisk.data.covariates import cell_names, check_agreement
 from covrisk.data.labels import respell, unify, unit_keys
-from covrisk.data.numbers import read_numbers
 from covrisk.data.periods import Calendar, Spans
-from covrisk.data.tables import row_numbers
+from covrisk.data.reading.columns import Cells
+from covrisk.data.reading.numbers import read_numbers
+from covrisk.data.reading.tables import row_numbers
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
-from covrisk.formula.context import looks_numeric
-from covrisk.regression.severity import amount_reasons
-from covrisk.regression.tables import left_out_message, numeric_column, set_aside
+from covrisk.tables.columns import numeric_column
+from covrisk.tables.labels import fold, looks_numeric
+from covrisk.tables.reasons import amount_reasons, left_out_message, set_aside
 
 #: A text column with more distinct values than this is free text, and is left alone.
 _MOST_LABELS = 1_000

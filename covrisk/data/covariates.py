@@ -10,7 +10,7 @@ from covrisk.arrays import Array
 from covrisk.data.labels import unit_keys, unit_names
 from covrisk.data.periods import Calendar, period_column
 from covrisk.errors import CovriskError, check_choice, listing
-from covrisk.regression.tables import numeric_column
+from covrisk.tables.columns import numeric_column
 
 _FILL_ADVICE = 'or choose a rule with fill="previous", "interpolate" or "mean"'
 

@@ -9,7 +9,7 @@ import pandas as pd
 from covrisk.data import assemble
 from covrisk.data.periods import Calendar, Spans
 from covrisk.errors import CovriskError
-from covrisk.regression.threshold import Thresholds, check_threshold
+from covrisk.tables.thresholds import Thresholds, check_threshold
 
 SOURCE = "source"
 FLOOR = "reported_above"

@@ -6,7 +6,7 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.data.periods import Calendar, period_column
 from covrisk.errors import CovriskError, listing
-from covrisk.regression.tables import numeric_column
+from covrisk.tables.columns import numeric_column
 
 PRICE_FACTOR = "price_factor"
 

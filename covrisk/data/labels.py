@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.columns import fold
 from covrisk.errors import CovriskError, unknown
-from covrisk.formula.context import label_text
+from covrisk.tables.labels import fold, label_text
 
 
 def find_column(table: pd.DataFrame, name: str) -> Any:

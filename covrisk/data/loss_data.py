@@ -11,17 +11,18 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.data import assemble
 from covrisk.data.account import Account
-from covrisk.data.columns import check_conventions, fold
 from covrisk.data.covariates import Join, check_complete
 from covrisk.data.external import FLOOR, tidy_external, with_source
 from covrisk.data.inflation import PRICE_FACTOR, price_factors
 from covrisk.data.labels import find_column, respell, unit_keys, unit_names
 from covrisk.data.periods import PERIOD_COLUMNS, Calendar, one_span, read_spans
-from covrisk.data.tables import source_of
+from covrisk.data.reading.columns import check_conventions
+from covrisk.data.reading.tables import source_of
 from covrisk.data.window import Window
 from covrisk.errors import CovriskError, unknown, warn
-from covrisk.regression.tables import set_aside
-from covrisk.regression.threshold import Quantile, Thresholds, check_threshold
+from covrisk.tables.labels import fold
+from covrisk.tables.reasons import set_aside
+from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
 
 
 class LossData:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.columns import Cells, fold
-from covrisk.data.dates import Span, read_dates, span_of_number
+from covrisk.data.reading.columns import Cells
+from covrisk.data.reading.dates import Span, read_dates, span_of_number
 from covrisk.errors import CovriskError, check_choice
+from covrisk.tables.labels import fold
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 DAY = np.timedelta64(1, "D")

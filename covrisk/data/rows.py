@@ -11,7 +11,7 @@ from covrisk.data.labels import conform, respell
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import DAY, Calendar, period_column
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.regression.tables import as_rows, numeric_column
+from covrisk.tables.columns import as_rows, numeric_column
 
 
 def conform_rows(data: LossData, given: Any) -> pd.DataFrame:

@@ -1,21 +1,21 @@
 """A formula bound to its fitting data: design matrices for any rows, on a well-scaled basis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from covrisk.arrays import Array
-from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.errors import CovriskError, listing
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context, Labels, column_values
+from covrisk.formula.context import Context
 from covrisk.formula.expression import numbers
 from covrisk.formula.parametric import parametric_blocks
 from covrisk.formula.parse import Formula
 from covrisk.formula.smooths import random_effect, smooth
+from covrisk.tables.labels import Labels
 
 #: A column is aliased if no more than this share of its spread is new.
 _ALIASED = 1e-7
@@ -60,31 +60,6 @@ class Design:
         matrix = self.rotation.copy()
         matrix[:1] -= self.centre @ self.rotation
         return matrix
-
-
-def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array | Labels]:
-    """The named columns, refused if one is absent, doubled or has a missing value."""
-    columns = {}
-    for name in names:
-        column = get_column(frame, name)
-        missing = column.isna().to_numpy()
-        if missing.any():
-            raise CovriskError(
-                f"Column {name!r} has no value in row {listing(frame.index[missing])}. Fill it in."
-            )
-        columns[name] = column_values(column)
-    return columns
-
-
-def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column of a table, refused if it is absent or doubled."""
-    if not isinstance(frame, pd.DataFrame):
-        raise CovriskError(f"Expected a pandas DataFrame; got {type(frame).__name__}.")
-    check_choice("column", name, frame.columns)
-    column = frame[name]
-    if column.ndim > 1:
-        raise CovriskError(f"The table has more than one column named {name!r}. Rename one.")
-    return column
 
 
 def _blocks(formula: Formula, context: Context) -> tuple[list[Block], Array]:

@@ -10,7 +10,8 @@ import numpy as np
 from covrisk import limits
 from covrisk.arrays import Array, quiet
 from covrisk.errors import CovriskError, check_choice, unknown
-from covrisk.formula.context import Context, Labels
+from covrisk.formula.context import Context
+from covrisk.tables.labels import Labels
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2")},

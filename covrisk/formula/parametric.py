@@ -14,10 +14,11 @@ from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_choice, check_count
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context, Labels, label_text, looks_numeric
+from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.parse import Formula
 from covrisk.formula.splines import b_splines, cubic_spline, quantile_knots
+from covrisk.tables.labels import Labels, label_text, looks_numeric
 
 _BASES = ("bs", "cr", "poly")
 Columns = tuple[list[str], Array]

@@ -10,9 +10,10 @@ from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_choice, check_count
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context, Labels
+from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
+from covrisk.tables.labels import Labels
 
 #: A cyclic variable with at most this many evenly spaced values is a season: 12 is next to 1.
 _MOST_SEASONS = 53

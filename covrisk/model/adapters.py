@@ -12,13 +12,12 @@ from covrisk.arrays import Array
 from covrisk.data.labels import plain
 from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.errors import CovriskError, listing
-from covrisk.formula.design import read_columns
 from covrisk.regression.frequency import log_exposure
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import Summary
 from covrisk.regression.solver import Solution, Status
-from covrisk.regression.tables import as_rows
+from covrisk.tables.columns import as_rows, read_columns
 
 
 @dataclass(frozen=True, eq=False)

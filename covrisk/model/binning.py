@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from covrisk.arrays import Array
-from covrisk.regression.binding import distinct_rows
+from covrisk.tables.labels import distinct_rows
 
 
 def nearest_means(effects: Array, counts: Array, most: int) -> tuple[Array, Array]:

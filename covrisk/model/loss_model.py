@@ -19,8 +19,8 @@ from covrisk.model.fit import LossFit
 from covrisk.regression.binding import variables_of
 from covrisk.regression.frequency import Frequency
 from covrisk.regression.severity import Severity, SeverityFit
-from covrisk.regression.tables import numeric_column
-from covrisk.regression.threshold import Thresholds
+from covrisk.tables.columns import numeric_column
+from covrisk.tables.thresholds import Thresholds
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from covrisk.arrays import Array
 from covrisk.errors import CovriskError
 from covrisk.model.binning import matching_moments, nearest_means
 from covrisk.model.cells import Cells
-from covrisk.regression.binding import distinct_rows
+from covrisk.tables.labels import distinct_rows
 
 if TYPE_CHECKING:
     from covrisk.model.fit import LossFit

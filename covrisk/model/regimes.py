@@ -12,8 +12,8 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.data.loss_data import LossData
-from covrisk.regression.binding import distinct_rows
-from covrisk.regression.threshold import Thresholds
+from covrisk.tables.labels import distinct_rows
+from covrisk.tables.thresholds import Thresholds
 
 
 @dataclass(frozen=True)

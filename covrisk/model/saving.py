@@ -20,9 +20,8 @@ from covrisk.arrays import quiet
 from covrisk.data.account import Account
 from covrisk.data.external import FLOOR
 from covrisk.data.loss_data import LossData
-from covrisk.data.tables import read_bytes
+from covrisk.data.reading.tables import read_bytes
 from covrisk.errors import CovriskError
-from covrisk.formula.context import label_text
 from covrisk.model.fit import LossFit
 from covrisk.model.loss_model import LossModel
 from covrisk.regression.binding import Regression
@@ -30,7 +29,8 @@ from covrisk.regression.frequency import Frequency, FrequencyFit
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.severity import Severity, SeverityFit
 from covrisk.regression.solver import Solution
-from covrisk.regression.threshold import Quantile, Thresholds
+from covrisk.tables.labels import label_text
+from covrisk.tables.thresholds import Quantile, Thresholds
 
 FORMAT, FORMAT_VERSION = "covrisk-model", 1
 _SETTINGS = ("amount", "date", "by", "period", "exposure", "fill")

@@ -9,11 +9,13 @@ import pandas as pd
 
 from covrisk.arrays import Array, Values
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.formula.context import Context, Labels
-from covrisk.formula.design import Design, Term, learn_design, read_columns
+from covrisk.formula.context import Context
+from covrisk.formula.design import Design, Term, learn_design
 from covrisk.formula.parse import Formula
 from covrisk.regression.likelihood import Likelihood, LinkedFamily
 from covrisk.regression.problem import Penalty, Problem, Rows
+from covrisk.tables.columns import read_columns
+from covrisk.tables.labels import Labels, distinct_rows
 
 Columns = Mapping[str, Array | Labels]
 
@@ -96,17 +98,6 @@ class Regression:
 def _rows(parts: Sequence[tuple[Array, Array]], offset: Array | float) -> Rows:
     matrices, offsets = map(list, zip(*parts, strict=True))
     return Rows(matrices, [offsets[0] + offset, *offsets[1:]])
-
-
-def distinct_rows(columns: Sequence[Array], size: int) -> Array:
-    """A number for each row that equal rows share, rising in the order of their values."""
-    key, span = np.zeros(size, dtype=np.int64), 1
-    for values in columns:
-        codes, distinct = pd.factorize(values, sort=True)
-        if span * distinct.size >= 2**62:
-            key, span = pd.factorize(key, sort=True)[0], size
-        key, span = key * distinct.size + codes, span * distinct.size
-    return pd.factorize(key, sort=True)[0]
 
 
 def variables_of(formulas: Mapping[str, Formula]) -> tuple[str, ...]:

@@ -10,7 +10,6 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.errors import CovriskError, check_choice
-from covrisk.formula.design import get_column
 from covrisk.formula.parse import parse
 from covrisk.regression.binding import Regression, bind
 from covrisk.regression.endings import ending_message, limits_reached, maximise
@@ -19,7 +18,8 @@ from covrisk.regression.likelihood import LinkedFamily
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import RUNAWAY, Status
-from covrisk.regression.tables import account_for, is_one_row, numeric_column, set_aside
+from covrisk.tables.columns import get_column, is_one_row, numeric_column
+from covrisk.tables.reasons import account_for, set_aside
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from covrisk.regression.binding import Regression, warn_outside
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.solver import Solution, Status
-from covrisk.regression.tables import as_rows
+from covrisk.tables.columns import as_rows
 
 
 class Summary(str):

@@ -10,8 +10,6 @@ import pandas as pd
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions.base import Distribution
 from covrisk.errors import CovriskError, check_choice, listing
-from covrisk.formula.context import Labels
-from covrisk.formula.design import get_column
 from covrisk.formula.parse import Formula, parse
 from covrisk.regression.binding import Regression, bind, variables_of
 from covrisk.regression.endings import ending_message, limits_reached, maximise
@@ -23,8 +21,10 @@ from covrisk.regression.links import LINKS
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import Solution, Status
-from covrisk.regression.tables import account_for, as_rows, is_one_row, numeric_column, set_aside
-from covrisk.regression.threshold import Quantile, Thresholds, check_threshold
+from covrisk.tables.columns import as_rows, get_column, is_one_row, numeric_column
+from covrisk.tables.labels import Labels
+from covrisk.tables.reasons import account_for, amount_reasons, set_aside
+from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
 
 TREATMENTS = ("excess", "truncated", "shifted", "naive", "folded")
 BELOW = "at or below the threshold"
@@ -183,15 +183,6 @@ class Severity:
             regression, solution, data, {}, _caveats(regression, solution),
             model=self, amount=amount, _thresholds=thresholds, _floors=floors,
         )  # fmt: skip
-
-
-def amount_reasons(amounts: Array) -> dict[str, Array]:
-    """The rows whose amount is no loss, by reason."""
-    return {
-        "missing amount": np.isnan(amounts),
-        "zero amount": amounts == 0,
-        "negative amount (a recovery)": amounts < 0,
-    }
 
 
 def _levels_lost(regression: Regression, data: pd.DataFrame) -> list[str]:

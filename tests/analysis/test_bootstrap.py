@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.analysis.intervals import Draws, capital_draws
-from covrisk.analysis.pivots import draw_predictors
-from covrisk.analysis.refits import size_refitter
 from covrisk.model.planning import plan
 from covrisk.regression import solver
+from covrisk.uncertainty.intervals import Draws, capital_draws
+from covrisk.uncertainty.pivots import draw_predictors
+from covrisk.uncertainty.refits import size_refitter
 from tests.support import yearly_losses
 
 
@@ -105,7 +105,7 @@ def test_failed_refits_are_counted_and_many_are_an_error(monkeypatch, every):
         )
 
     fit = simple_fit(yearly_losses({"A": 100}))
-    monkeypatch.setattr("covrisk.analysis.refits.solve", failing)
+    monkeypatch.setattr("covrisk.uncertainty.refits.solve", failing)
     if every == 3:
         with pytest.raises(cr.CovriskError, match="34 of 100 refits failed"):
             cr.bootstrap(fit, 100, seed=1)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import covrisk as cr
-from covrisk.analysis.goodness import statistics
+from covrisk.analysis.diagnostics.goodness import statistics
 from tests.support import BANK_MODEL, gpd_losses, yearly_losses
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.analysis.isodensity import CellSampler, ellipse_points
+from covrisk.analysis.bias.isodensity import CellSampler, ellipse_points
 from covrisk.model.planning import plan
 from tests.support import gpd_losses, yearly_losses
 

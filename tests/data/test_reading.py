@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 
 import covrisk as cr
 from covrisk import limits
-from covrisk.data.dates import read_dates
-from covrisk.data.numbers import read_numbers
 from covrisk.data.periods import read_spans
+from covrisk.data.reading.dates import read_dates
+from covrisk.data.reading.numbers import read_numbers
 
 BANK = cr.simulate_bank(1, years=4, scale=0.5)
 LOSSES, KRIS = (t.replace("Agency Services", "Société Générale") for t in (BANK.losses, BANK.kris))

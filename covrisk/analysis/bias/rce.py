@@ -1,0 +1,161 @@
+"""Opdyke's reduced-bias capital estimator, RCE, for any cell of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.analysis.bias.isodensity import CellSampler, median_and_ratio
+from covrisk.analysis.kri.sensitivity import identity_of, rows_for
+from covrisk.arrays import Array, chunks, quiet
+from covrisk.capital.compound import check_levels
+from covrisk.data.labels import unit_names
+from covrisk.errors import CovriskError, listing, warn
+from covrisk.model.fit import LossFit, beside
+from covrisk.model.planning import plan
+from covrisk.parallel import single_threaded
+from covrisk.uncertainty.bootstrap import Bootstrap, bootstrap, split_source
+from covrisk.uncertainty.pivots import REPLICATE_VALUES
+
+_SIZES = (150, 250, 500, 750, 1000)
+#: Opdyke (2016), table 3: by family and truncation, c at each size and the root to interpolate on.
+_TABLE = {
+    ("lognormal", False): ((1.00, 1.55, 1.55, 1.55, 1.75), 8),
+    ("lognormal", True): ((1.20, 1.70, 1.80, 1.80, 1.80), 8),
+    ("loggamma", False): ((1.00, 1.00, 1.00, 1.00, 0.30), 3),
+    ("loggamma", True): ((0.30, 0.70, 0.85, 1.00, 1.00), 3),
+    ("gpd", False): ((1.60, 1.95, 2.00, 2.00, 2.00), 10),
+    ("gpd", True): ((1.50, 1.85, 2.00, 2.10, 2.10), 10),
+}
+_CANDIDATES = np.linspace(0.0, 6.0, 121)
+
+
+def _from_table(fit: LossFit, level: float) -> float | None:
+    """Opdyke's c, for the cases that he simulated."""
+    severity = fit.severity
+    cut = fit.severity._regression.problem.likelihood.truncation
+    key = (severity.model.family.name, cut is not None)
+    treatment = severity.model.treatment
+    constant = (
+        not fit._variables and severity._thresholds.value is not None and fit.data.external is None
+    )
+    usual = treatment in ("truncated", "excess") or severity._thresholds.value == 0
+    if not (
+        constant
+        and usual
+        and key in _TABLE
+        and 150 <= severity.n <= 1000
+        and 0.999 <= level <= 0.9997
+    ):
+        return None
+    values, root = _TABLE[key]
+    return float(np.interp(severity.n, _SIZES, np.power(values, 1 / root)) ** root)
+
+
+def _parts(
+    sampler: CellSampler, coefs: tuple[Array, Array], roots: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """For each set of coefficients: the rough VaR, RCE's median, and its ratio."""
+    cell = sampler.cell
+    design = np.zeros((len(sampler.free), coefs[1].shape[1]))
+    for k, i in enumerate(sampler.free):
+        design[k, cell.sizes.blocks[i]] = cell.weights @ cell.sizes.matrices[i]
+    eta = np.column_stack([cell.sizes.eta(coefs[1])[i] @ cell.weights for i in sampler.free])
+    spread = design @ roots[1]
+    log_rate = cell.counts.eta(coefs[0])[0][:, 0]
+    rate_error = np.minimum(
+        np.linalg.norm(cell.counts.matrices[0] @ roots[0][:, cell.counts.blocks[0]], axis=(1, 2)),
+        1.0,
+    )
+    inputs = eta, spread @ spread.transpose(0, 2, 1), log_rate, rate_error
+    size = 2**15 / (14 * 2 ** len(sampler.free)) ** 2 / cell.weights.size
+    found = [
+        median_and_ratio(sampler, *(values[part] for values in inputs))
+        for part in chunks(len(eta), size)
+    ]
+    median, ratio = np.concatenate(found, axis=1)
+    return sampler.capital(eta, log_rate), median, ratio
+
+
+def _calibrated(truth: float, medians: Array, ratios: Array) -> float:
+    """The c at which RCE is unbiased over refits to samples from the fit, whose VaR is `truth`."""
+    good = np.isfinite(medians * ratios)
+    if good.mean() < 0.9:
+        return np.nan
+    means = (medians[good] * ratios[good] ** _CANDIDATES[:, None]).mean(axis=1)
+    # The first c that removes the bias; if none does, the one that comes nearest.
+    return float(
+        _CANDIDATES[np.argmax(means <= truth) if (means <= truth).any() else means.argmin()]
+    )
+
+
+def reduced_bias(
+    source: Any,
+    level: float = 0.999,
+    *,
+    period: Any = None,
+    at: Any = None,
+    c: float | None = None,
+    replicates: int = 300,
+    seed: int | None = 0,
+) -> pd.DataFrame:
+    """Opdyke's reduced-bias capital estimator, beside the plain estimate.
+
+    It removes the upward bias of VaR's *mean* across samples by lowering nearly every estimate,
+    so it lies below the true VaR more often than not.
+
+    Parameters
+    ----------
+    source : LossFit or Bootstrap
+    level : float
+    period, at : optional
+        The period, by default the last; or other rows, as for `LossFit.capital`.
+    c : float, optional
+        The exponent. By default it comes from Opdyke's table for the cases that it covers, and is
+        otherwise calibrated, cell by cell, on `replicates` refits to samples from the fit.
+    replicates, seed
+
+    Returns
+    -------
+    DataFrame
+        `var` (the plain estimate), `rce`, `c`, and `c_from`: "given", "table" or "simulation".
+    """
+    fit = split_source(source)[0]
+    (level,) = check_levels(float(level))
+    if not fit.severity.converged:
+        raise CovriskError("RCE needs a severity with an interior maximum. See the fit's warnings.")
+    if c is not None and not 0 <= c < np.inf:
+        raise CovriskError(f"c must be zero or more; got {c}.")
+    rows = rows_for(fit, period, at)
+    origin = "table" if c is None else "given"
+    c = _from_table(fit, level) if c is None else c
+    mains = fit.frequency._solution, fit.severity._solution
+    coefs = (mains[0].coef[None], mains[1].coef[None])
+    roots = (mains[0].root[None], mains[1].root[None])
+    if c is None:
+        boot: Bootstrap = bootstrap(fit, replicates, seed, scheme="parametric", progress=False)
+        origin, coefs = "simulation", boot._refits.coefs
+        counts, sizes = (
+            np.concatenate([own, refit[1:]])
+            for own, refit in zip(roots, boot._refits.roots, strict=True)
+        )
+        roots = counts, sizes
+    var = fit._capital(rows, [level])["var"].to_numpy()
+    (factor, exponent) = np.empty((2, len(rows)))
+    with quiet(), single_threaded():
+        for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
+            for i, position in enumerate(cells.positions):
+                plain, medians, ratios = _parts(CellSampler(cells.take([i]), level), coefs, roots)
+                exponent[position] = (
+                    _calibrated(plain[0], medians[1:], ratios[1:]) if c is None else c
+                )
+                factor[position] = medians[0] * ratios[0] ** exponent[position] / plain[0]
+    factor[~np.isfinite(factor * exponent)] = np.nan
+    if np.isnan(factor).any():
+        warn(
+            f"RCE cannot be computed for "
+            f"{listing(unit_names(rows[np.isnan(factor)], fit.data.by))}: the parameters are too "
+            f"uncertain."
+        )
+    results = {"level": level, "var": var, "rce": var * factor, "c": exponent, "c_from": origin}
+    return beside(identity_of(fit, rows), results)

@@ -1,0 +1,217 @@
+"""A rolling-origin backtest: each period is forecast from a fit to the periods before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.analysis.defaults import quoted
+from covrisk.analysis.kri.shifts import CLOCK
+from covrisk.arrays import Array
+from covrisk.data.external import SOURCE
+from covrisk.data.labels import plain, unit_keys
+from covrisk.data.loss_data import LossData
+from covrisk.errors import CovriskError, check_choice, listing, warn
+from covrisk.formula.parse import parse
+from covrisk.model.fit import LossFit, beside
+from covrisk.model.halves import frequency_of
+from covrisk.model.loss_model import LossModel
+from covrisk.model.planning import plan
+from covrisk.parallel import Workers, settle_seed, stream
+from covrisk.uncertainty.bootstrap import split_source
+
+_SCORED = np.array([0.25, 0.5, 0.75, 0.95])
+_TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
+#: A level is tested only if at least this many exceedances are expected.
+_ENOUGH = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """The results of `backtest`.
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        Each cell's observed `total`, its forecast `median` and `q95`, its probability integral
+        transform `pit`, and the `score` and `baseline_score`, where lower is better.
+    exceedances : DataFrame
+        For each `level` that the data can test: `expected`, `observed` and a binomial `p_value`.
+    scores : DataFrame
+        One row: the mean scores, `skill` (their relative difference; positive favours the
+        covariates) with its `p_value`, and `pit_p_value` for the uniformity of the transforms.
+    """
+
+    forecasts: pd.DataFrame
+    exceedances: pd.DataFrame
+    scores: pd.DataFrame
+
+    def __repr__(self) -> str:
+        tables = (self.exceedances, self.scores)
+        return "\n\n".join(
+            table.to_string(index=False, float_format="{:.4g}".format) for table in tables
+        )
+
+
+def _units_only(text: str, by: Sequence[str]) -> str:
+    """A formula with only its terms in the columns that define the units."""
+    formula, kept = parse(text), []
+    for term in formula.algebra.split(" + ")[1:]:
+        names = [name for key in term.split(":") for name in formula.factors[key].variables]
+        kept += [":".join(map(quoted, names))] * (set(names) <= set(by))
+    for factor in formula.smooths:
+        if factor.function == "re" and set(factor.variables) <= set(by):
+            kept.append(f"re({', '.join(map(quoted, factor.variables))})")
+    return " + ".join(kept) or "1"
+
+
+def _without_covariates(model: LossModel, by: Sequence[str]) -> LossModel:
+    formulas = {
+        name: _units_only(text, [*by, SOURCE]) for name, text in model.severity.formulas.items()
+    }
+    frequency = replace(model.frequency, formula=_units_only(model.frequency.formula, by))
+    return replace(model, frequency=frequency, severity=model.severity.replace(**formulas))
+
+
+def _forecast(fit: LossFit, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
+    """Quantiles of each row's total over its period, and the probability of at most `totals`."""
+    quantiles = np.empty((_SCORED.size, len(rows)))
+    below = np.empty(len(rows))
+    for cells in plan(fit, rows):
+        own = cells.positions
+        period = cells.period(share[cells.positions])
+        quantiles[:, own] = period.value_at_risk(_SCORED)
+        below[own] = period.cdf(totals[own])
+    return quantiles, below
+
+
+def _score(quantiles: Array, totals: Array, floor: float) -> Array:
+    """Pinball loss on logs, which stays finite when the mean does not."""
+    error = np.log((totals + floor) / (quantiles + floor))
+    return (error * (_SCORED[:, None] - (error < 0))).mean(axis=0)
+
+
+def _one_origin(
+    model: LossModel, data: LossData, carried: list[str], seed: int, time: float
+) -> pd.DataFrame | str:
+    """The forecasts of one period, or why there are none."""
+    earlier = (data.cells["time"] < time).to_numpy()
+    keys = unit_keys(data.cells, data.by)
+    now = (data.cells["time"] == time).to_numpy() & np.isin(keys, keys[earlier])
+    past, rows = data._select(earlier), data.cells[now]
+    latest = past.cells.set_axis(keys[earlier])[~pd.Index(keys[earlier]).duplicated(keep="last")]
+    rows = rows.assign(**{name: latest.loc[keys[now], name].array for name in carried})
+    try:
+        fits = [each._refit(past) for each in (model, _without_covariates(model, data.by))]
+        if not len(rows) or any(
+            "failed" in (fit.frequency.status, fit.severity.status) for fit in fits
+        ):
+            raise CovriskError("No unit has a past, or a fit did not converge.")
+        losses = data.losses[now[data._cell]]
+        amounts = losses[data.amount].to_numpy()
+        counted = (
+            fits[0]._has_body | (amounts > fits[0].severity._thresholds.at(losses))
+            if len(losses)
+            else 0
+        )
+        totals = np.bincount(data._cell[now[data._cell]], amounts * counted, len(data.cells))[now]
+        (quantiles, below), (plain_quantiles, _) = (
+            _forecast(f, rows, data._observed[now], totals) for f in fits
+        )
+    except CovriskError as error:
+        return str(error)
+    # A period with no loss ties with all others like it, so its transform is drawn at random.
+    pit = np.where(totals > 0, below, below * stream(seed, int(time * 24)).random(totals.size))
+    floor = float(fits[0].severity.data[data.amount].min())
+    results = {"total": totals, "median": quantiles[1], "q95": quantiles[3], "pit": pit}
+    results |= {
+        "score": _score(quantiles, totals, floor),
+        "baseline_score": _score(plain_quantiles, totals, floor),
+    }
+    return beside(plain(rows[[*data.by, "period", "time"]]), results)
+
+
+def backtest(
+    source: Any,
+    start: Any = None,
+    *,
+    covariates: str = "last",
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    scheduler: Any = None,
+) -> Backtest:
+    """Refit before each period, and compare the forecast of each unit's total with the outcome.
+
+    The baseline is the same model with only its unit terms. The tests treat cells as independent.
+
+    Parameters
+    ----------
+    source : LossFit or Bootstrap
+        Only its model and data are used; the coefficients are estimated again at each origin.
+    start : period, optional
+        The first period to forecast. By default, the second half of the periods are.
+    covariates : {"last", "actual"}
+        Forecast with each KRI's last known value, or with its value in the period itself.
+    seed, n_jobs, scheduler
+    """
+    fit = split_source(source)[0]
+    frequency_of(fit)
+    check_choice("covariates", covariates, ("last", "actual"))
+    data, times = fit.data, np.unique(fit.data.cells["time"])
+    if data.fill in ("mean", "interpolate"):
+        warn(
+            f'Any covariates filled by "{data.fill}" hold later values. For a backtest, use '
+            f'fill="previous".'
+        )
+    first = times[times.size // 2] if start is None else data._in_period(start)["time"].iloc[0]
+    origins = times[1:][times[1:] >= first]
+    known = (*CLOCK, *data.by, data.exposure)
+    carried = [
+        n for n in fit._variables if n in data.cells and n not in known and covariates == "last"
+    ]
+    one = partial(_one_origin, fit.model, data, carried, settle_seed(seed))
+    results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
+    reasons = {
+        data._calendar.label(data._calendar.of_time(t)): r
+        for t, r in zip(origins, results, strict=True)
+        if isinstance(r, str)
+    }
+    if len(reasons) == len(results):
+        raise CovriskError(
+            f"No period could be forecast. "
+            f"{next(iter(reasons.values()), 'It takes at least two periods.')}"
+        )
+    if reasons:
+        warn(f"The backtest has no forecast for {listing(reasons)}. {next(iter(reasons.values()))}")
+    return _assess(pd.concat([r for r in results if not isinstance(r, str)], ignore_index=True))
+
+
+def _assess(forecasts: pd.DataFrame) -> Backtest:
+    from scipy import stats
+
+    n, rows = len(forecasts), []
+    for level in _TESTED:
+        if n * (1 - level) >= _ENOUGH - 1e-9:
+            above = int((forecasts["pit"] > level).sum())
+            rows.append(
+                (level, n * (1 - level), above, stats.binomtest(above, n, 1 - level).pvalue)
+            )
+    score = forecasts["score"].mean()
+    baseline = forecasts["baseline_score"].mean()
+    gains = (forecasts["baseline_score"] - forecasts["score"]).groupby(forecasts["time"]).mean()
+    scores = {
+        "forecasts": n,
+        "score": score,
+        "baseline_score": baseline,
+        "skill": 1 - score / baseline,
+    }
+    scores["p_value"] = stats.ttest_1samp(gains, 0).pvalue if gains.std() > 1e-12 else np.nan
+    scores["pit_p_value"] = stats.kstest(forecasts["pit"], "uniform").pvalue
+    return Backtest(
+        forecasts,
+        pd.DataFrame(rows, columns=["level", "expected", "observed", "p_value"]),
+        pd.DataFrame([scores]),
+    )

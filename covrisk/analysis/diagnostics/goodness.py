@@ -1,0 +1,83 @@
+"""Goodness-of-fit tests of a severity, with p-values from refits to simulated losses."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk import limits
+from covrisk.arrays import Array, quiet
+from covrisk.errors import check_count
+from covrisk.model.halves import By, groups_of, severity_of
+from covrisk.parallel import Workers, settle_seed
+from covrisk.regression.severity import SeverityFit
+from covrisk.regression.solver import Status
+from covrisk.uncertainty import refits
+
+TESTS = ("ks", "ad", "ad_upper")
+
+
+def statistics(exponential: Array) -> Array:
+    """Kolmogorov–Smirnov, Anderson–Darling and its upper-tail form, along a new last axis."""
+    residual = np.sort(exponential, axis=-1)
+    n = exponential.shape[-1]
+    uniform, rank = -np.expm1(-residual), np.arange(1, n + 1)
+    with quiet():
+        ks = np.maximum(rank / n - uniform, uniform - (rank - 1) / n).max(axis=-1)
+        ad = -n - ((2 * rank - 1) * (np.log(uniform) - residual[..., ::-1])).sum(axis=-1) / n
+        upper = ((2 * (n - rank) + 1) * np.exp(residual) / n - 2 * residual).sum(axis=-1)
+    return np.stack([ks, ad, upper], axis=-1)
+
+
+def _by_group(exponential: Array, groups: Array) -> Array:
+    return np.stack(
+        [statistics(exponential[..., groups == g]) for g in range(groups.max() + 1)], axis=-2
+    )
+
+
+def _simulated(fit: SeverityFit, refitter: refits.Refitter, groups: Array, numbers: slice) -> Array:
+    y, solution = refitter(numbers)
+    good = solution.status != Status.FAILED
+    return _by_group(-fit._fitted(solution.coef[good]).logsf(y[good]), groups)
+
+
+def goodness_of_fit(
+    fit: Any,
+    replicates: int = 999,
+    seed: int | None = 0,
+    n_jobs: int = 1,
+    *,
+    by: By = None,
+    scheduler: Any = None,
+) -> pd.DataFrame:
+    """Test a severity by Kolmogorov–Smirnov, Anderson–Darling and upper-tail Anderson–Darling.
+
+    Each simulated sample is refitted, so the p-values allow for estimation and truncation.
+
+    Parameters
+    ----------
+    fit : LossFit or SeverityFit
+    replicates, seed, n_jobs, scheduler
+        As for `bootstrap`.
+    by : str or list of str, optional
+        Columns whose groups are tested one by one.
+
+    Returns
+    -------
+    DataFrame
+        `n`, and `ks`, `ad` and `ad_upper`, each with its p-value as `<name>_p`.
+    """
+    fit = severity_of(fit)
+    replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
+    groups, table = groups_of(fit.data, by)
+    groups = groups[fit._regression.order]
+    refitter = refits.size_refitter(fit, settle_seed(seed), True, None)
+    observed = _by_group(refits.exponential_residuals(fit), groups)
+    tasks = refits.batches(replicates, refitter.problem)
+    simulated = Workers(n_jobs, scheduler).map(partial(_simulated, fit, refitter, groups), tasks)
+    p_values = refits.p_values(observed, np.concatenate(list(simulated)), replicates)
+    table["n"] = np.bincount(groups)
+    for i, name in enumerate(TESTS):
+        table[name], table[f"{name}_p"] = observed[:, i], p_values[:, i]
+    return table

@@ -1,0 +1,114 @@
+"""Residuals of both halves, and what can be read from them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from covrisk import limits
+from covrisk.arrays import Array
+from covrisk.distributions.counts import Counts
+from covrisk.errors import check_choice, check_count, check_probability
+from covrisk.model.halves import By, frequency_of, groups_of, severity_of
+from covrisk.parallel import settle_seed, stream
+from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.solver import Status
+from covrisk.uncertainty import refits
+
+
+def count_probabilities(counts: Counts, y: Array, rng: np.random.Generator) -> Array:
+    """A uniform draw within each count's step of its distribution function."""
+    return np.clip(counts.cdf(y - 1) + rng.random(y.shape) * counts.pmf(y), 1e-16, 1 - 1e-16)
+
+
+def residuals(fit: Any, seed: int | None = 0) -> pd.DataFrame:
+    """The fitted rows with their residuals.
+
+    A severity, or a whole fit, gives `exponential` (−log S) and `quantile` (its normal score).
+    A frequency gives `observed`, `expected`, `pearson` and a `quantile` randomised by `seed`.
+    """
+    if isinstance(fit, FrequencyFit):
+        counts, y = fit._fitted(), fit._regression.y
+        found = {
+            "observed": y,
+            "expected": counts.mean,
+            "pearson": (y - counts.mean) / np.sqrt(counts.var()),
+            "quantile": special.ndtri(count_probabilities(counts, y, stream(settle_seed(seed)))),
+        }
+    else:
+        fit = severity_of(fit)
+        exponential = refits.exponential_residuals(fit)
+        found = {"exponential": exponential, "quantile": -special.ndtri_exp(-exponential)}
+    return fit.data.assign(
+        **{name: fit._regression.unsort(values) for name, values in found.items()}
+    )
+
+
+def qq_table(
+    fit: Any,
+    by: By = None,
+    *,
+    scale: str = "normal",
+    confidence: float = 0.95,
+    seed: int | None = 0,
+) -> pd.DataFrame:
+    """Sorted residuals beside their expected values, for `plots.qq` and `plots.worm`.
+
+    Parameters
+    ----------
+    fit : LossFit, SeverityFit or FrequencyFit
+    by : str or list of str, optional
+        Columns whose groups are taken one by one.
+    scale : {"normal", "exponential"}
+    confidence : float
+        Of the pointwise band, which treats the parameters as known and so is a little wide.
+    seed : int
+        For the randomised residuals of counts.
+    """
+    check_choice("scale", scale, ("normal", "exponential"))
+    table = residuals(fit, seed)
+    tail = (1 - check_probability("confidence", confidence)) / 2
+    groups, labels = groups_of(table, by)
+    order = np.lexsort((table["quantile"], groups))
+    groups, sizes = groups[order], np.bincount(groups)
+    rank = np.arange(1, groups.size + 1) - (np.cumsum(sizes) - sizes)[groups]
+    size = sizes[groups]
+    scores = {
+        "expected": special.ndtri((rank - 0.5) / size),
+        "observed": table["quantile"].to_numpy()[order],
+    }
+    for name, probability in (("lower", tail), ("upper", 1 - tail)):
+        scores[name] = special.ndtri(special.betaincinv(rank, size + 1 - rank, probability))
+    if scale == "exponential":
+        scores = {name: -special.log_ndtr(-values) for name, values in scores.items()}
+    return labels.iloc[groups].reset_index(drop=True).assign(**scores)
+
+
+def _pearson(counts: Counts, y: Array) -> Array:
+    return ((y - counts.mean) ** 2 / counts.var()).sum(axis=-1)
+
+
+def dispersion(fit: Any, replicates: int = 499, seed: int | None = 0) -> pd.DataFrame:
+    """Whether counts vary more than their model allows.
+
+    Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
+    its one-sided `p_value` from refits to simulated counts, and `zeros` observed and expected.
+    """
+    fit = frequency_of(fit)
+    replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
+    counts, y = fit._fitted(), fit._regression.y
+    refitter = refits.count_refitter(fit, settle_seed(seed), False)
+    observed = _pearson(counts, y)
+    simulated = []
+    for numbers in refits.batches(replicates, refitter.problem):
+        drawn, solution = refitter(numbers)
+        good = solution.status != Status.FAILED
+        simulated.append(_pearson(fit._fitted(solution.coef[good]), drawn[good]))
+    row = {
+        "dispersion": observed / max(fit.n - fit.edf, 1e-9),
+        "p_value": refits.p_values(observed, np.concatenate(simulated), replicates),
+        "zeros": int((y == 0).sum()),
+        "zeros_expected": counts.pmf(0).sum(),
+    }
+    return pd.DataFrame([row])

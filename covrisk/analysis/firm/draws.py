@@ -1,0 +1,99 @@
+"""Bootstrap draws of the firm-wide VaR, from draws of every unit's predictors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, chunks, quiet
+from covrisk.capital.compound import Compound
+from covrisk.capital.dependence import Copula
+from covrisk.capital.joint_sample import upper_quantile
+from covrisk.capital.portfolio import Portfolio, independent_total
+from covrisk.capital.rough import rough_quantile
+from covrisk.parallel import stream
+from covrisk.uncertainty.intervals import Draws
+
+
+@dataclass(frozen=True)
+class TotalDraws:
+    """Turns units with a row for the fit and for each draw into draws of their total's VaR.
+
+    Rough marginal quantiles go through one small sample of the copula, the same for every draw.
+    Only ratios to the fit are used. Without a copula on totals, the draws near each end of an
+    interval are then made exact.
+    """
+
+    dependence: Any
+    level: float
+    survivals: Array
+    weights: Array
+
+    @classmethod
+    def like(cls, portfolio: Portfolio, level: float) -> "TotalDraws":
+        """For the units and dependence of a portfolio."""
+        copula = portfolio.dependence if portfolio._kind == "totals" else Copula(0.0)
+        names = list(portfolio.units)
+        rng = stream(portfolio.seed or 0)
+        importance = portfolio._shares(level)
+        count = max(4096 if portfolio._kind == "totals" else 1024, 96 * len(names))
+        return cls(
+            portfolio._kind,
+            level,
+            *copula._tail_sample(copula._matrix(names), importance, level, count, rng),
+        )
+
+    def _rough(self, units: Sequence[Compound], rows: int) -> Array:
+        if self.dependence == "sum":
+            return np.sum(
+                [
+                    np.broadcast_to(rough_quantile(u.frequency, u.severity, self.level), rows)
+                    for u in units
+                ],
+                axis=0,
+            )
+        nodes = np.linspace(-0.5, special.logit(self.level) + 4, 10)
+        levels, totals = special.expit(nodes)[:, None], np.empty(rows)
+        logs = [
+            np.log(np.clip(np.nan_to_num(_rough_or_zero(unit, levels), nan=1e-9), 1e-9, 1e100))
+            for unit in units
+        ]
+        position = np.interp(-special.logit(self.survivals), nodes, np.arange(nodes.size))
+        lower = np.minimum(position.astype(int), nodes.size - 2)
+        for part in chunks(rows, 2**18 / self.weights.size):
+            total = np.zeros((self.weights.size, part.stop - part.start))
+            for own, node, share in zip(logs, lower.T, (position - lower).T, strict=True):
+                own = np.broadcast_to(own, (nodes.size, rows))[:, part]
+                total += np.exp(own[node] + share[:, None] * np.diff(own, axis=0)[node])
+            totals[part] = upper_quantile(
+                np.ascontiguousarray(total.T), self.weights, 1 - self.level
+            )
+        return totals
+
+    def __call__(self, units: Sequence[Compound], rows: int, var: float) -> Draws:
+        """Draws around the estimate `var`."""
+        known = np.full(rows, np.nan)
+
+        def exact(replicate: Array, _: Array) -> Array:
+            wanted = np.append(0, replicate + 1)
+            if (new := wanted[np.isnan(known[wanted])]).size:
+                chosen = [unit._take((rows,), new) for unit in units]
+                if self.dependence == "sum":
+                    known[new] = np.sum([unit.value_at_risk(self.level) for unit in chosen], axis=0)
+                else:
+                    known[new] = independent_total(chosen, self.level).var
+            return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), 1e150)
+
+        with quiet():
+            rough = np.minimum(self._rough(units, rows), 1e150)
+        return Draws(
+            var * (rough[1:] / rough[0])[:, None], None if self.dependence == "totals" else exact
+        )
+
+
+def _rough_or_zero(unit: Compound, levels: Array) -> Array:
+    return np.where(
+        levels > unit._no_loss(), rough_quantile(unit.frequency, unit.severity, levels), 0.0
+    )

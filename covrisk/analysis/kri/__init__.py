@@ -1,0 +1,1 @@
+"""What each KRI does to capital."""

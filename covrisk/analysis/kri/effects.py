@@ -1,0 +1,98 @@
+"""The effect of each covariate on each predictor, with the others held fixed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from covrisk.arrays import Array
+from covrisk.data.labels import plain
+from covrisk.errors import CovriskError, check_probability
+from covrisk.model.fit import LossFit
+from covrisk.regression.result import RegressionFit
+from covrisk.tables.labels import Labels
+
+_POINTS = 50
+_COLUMNS = ["parameter", "variable", "given", "value", "effect", "lower", "upper"]
+
+
+def partial_effects(fit: Any, confidence: float = 0.95) -> pd.DataFrame:
+    """Each covariate's effect on the link scale, about its average, with a pointwise band.
+
+    Returns `parameter`, `variable`, `value`, `effect`, `lower` and `upper`. A number that
+    interacts with a factor has one curve for each level, named in `given`. A factor that does is
+    averaged over the other's levels at which all its own occur, or if there are none, is also
+    given level by level. Other covariates are held at typical values.
+    """
+    z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
+    if not isinstance(fit, LossFit | RegressionFit):
+        raise CovriskError(f"Give a fitted model; got {type(fit).__name__}.")
+    halves = [fit.frequency, fit.severity] if isinstance(fit, LossFit) else [fit]
+    curves = [
+        curve for half in halves if isinstance(half, RegressionFit) for curve in _curves(half, z)
+    ]
+    return pd.concat(curves, ignore_index=True) if curves else pd.DataFrame(columns=_COLUMNS)
+
+
+def _curves(fit: RegressionFit, z: float) -> list[pd.DataFrame]:
+    regression = fit._regression
+    data = plain(fit.data[list(fit._variables)])
+    curves = []
+    labelled = {
+        name
+        for name in fit._variables
+        if name not in fit._ranges and data[name].nunique() <= _POINTS
+    }
+    labelled |= {name for name, values in regression.columns.items() if isinstance(values, Labels)}
+    for position, (parameter, design) in enumerate(regression.designs.items()):
+        block = regression.problem.rows.blocks[position]
+        for name in dict.fromkeys(name for term in design.terms for name in term.variables):
+            together = (v for t in design.terms if name in t.variables for v in t.variables)
+            partners = [v for v in dict.fromkeys(together) if v in labelled and v != name]
+            for given, values, held in _comparisons(data, labelled, name, partners):
+                grid = held.merge(pd.DataFrame({name: values}), how="cross")
+                matrix = regression.rows(grid).matrices[position]
+                matrix = matrix.reshape(len(held), len(values), -1).mean(axis=0)
+                contrast = matrix - matrix.mean(axis=0)
+                effect = contrast @ fit._solution.coef[block]
+                error = z * np.linalg.norm(contrast @ fit._solution.root[block], axis=1)
+                shown = pd.Series(values.astype(str) if name in labelled else values, dtype=object)
+                columns = parameter, name, given, shown, effect, effect - error, effect + error
+                curves.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
+    return curves
+
+
+def _comparisons(
+    data: pd.DataFrame, labelled: set[str], name: str, partners: list[str]
+) -> Iterator[tuple[str, Array, pd.DataFrame]]:
+    """For each curve: what is given, the values of `name`, and rows of the rest to average over."""
+
+    def values(rows: pd.DataFrame) -> Array:
+        if name in labelled:
+            return np.sort(rows[name].unique())
+        return np.linspace(rows[name].min(), rows[name].max(), _POINTS)
+
+    groups = list(data.groupby(partners)) if partners else [((), data)]
+    if name in labelled:
+        levels = data[name].nunique()
+        if whole := [rows for _, rows in groups if rows[name].nunique() == levels]:
+            yield "", values(data), pd.concat([_typical(rows, labelled, name) for rows in whole])
+            return
+    for labels, rows in groups:
+        if rows[name].nunique() > 1 or not partners:
+            given = ", ".join(f"{v} = {label}" for v, label in zip(partners, labels, strict=True))
+            yield given, values(rows), _typical(rows, labelled, name)
+
+
+def _typical(rows: pd.DataFrame, labelled: set[str], varied: str) -> pd.DataFrame:
+    """One row of the other columns: the commonest labels, and the median of each number."""
+    names = sorted(labelled - {varied})
+    labels = dict(zip(names, rows.value_counts(names).index[0], strict=True)) if names else {}
+    held = {
+        name: labels[name] if name in labels else column.median()
+        for name, column in rows.items()
+        if name != varied
+    }
+    return pd.DataFrame(held, index=[0])

@@ -1,0 +1,1 @@
+"""Choosing between models, thresholds and treatments."""

@@ -1,0 +1,153 @@
+"""Where the tail starts: mean excesses, the stability of ξ, and a recommendation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from covrisk.analysis.defaults import shrunk_severity
+from covrisk.analysis.diagnostics.describe import losses_of
+from covrisk.analysis.diagnostics.goodness import goodness_of_fit
+from covrisk.arrays import Array
+from covrisk.data.loss_data import LossData
+from covrisk.errors import CovriskError, warn
+from covrisk.regression.binding import variables_of
+from covrisk.regression.severity import Severity, SeverityFit
+from covrisk.tables.thresholds import Thresholds
+
+_Z = special.ndtri(0.975)
+#: Candidates leave between these numbers of excesses.
+_FEWEST, _MOST = 30, 20_000
+_ACCEPTED = 0.1
+
+
+def mean_excess(data: Any, amount: str = "loss", points: int = 60) -> pd.DataFrame:
+    """The mean excess over a range of thresholds, which is a straight line above a GPD's.
+
+    The 95% band is the normal one, and is too narrow if ξ exceeds 1/2.
+    """
+    table, amount = losses_of(data, amount)
+    amounts, rows = np.sort(table[amount].to_numpy()), []
+    for threshold in np.unique(
+        amounts[::-1][np.geomspace(min(5, amounts.size), amounts.size, points).astype(int) - 1]
+    ):
+        excess = amounts[np.searchsorted(amounts, threshold, side="right") :] - threshold
+        if excess.size > 1:
+            error = _Z * excess.std(ddof=1) / np.sqrt(excess.size)
+            rows.append(
+                (
+                    threshold,
+                    excess.size,
+                    excess.mean(),
+                    max(excess.mean() - error, 0.0),
+                    excess.mean() + error,
+                )
+            )
+    return pd.DataFrame(rows, columns=["threshold", "n", "mean_excess", "lower", "upper"])
+
+
+@dataclass(frozen=True, eq=False)
+class ThresholdChoice:
+    """A recommended `threshold`, the `reason` for it, and the `evidence` at every candidate."""
+
+    threshold: float
+    reason: str
+    evidence: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.reason}\n{self.evidence.to_string(index=False, float_format='{:.6g}'.format)}"
+        )
+
+
+def _candidates(amounts: Array) -> Array:
+    """Round amounts, from just under the smallest loss up."""
+    falling = np.sort(amounts)[::-1]
+    most = min(falling.size, _MOST)
+    raw = falling[np.geomspace(max(_FEWEST, most / 60), most, 12).round().astype(int) - 1] * (
+        1 - 1e-12
+    )
+    unit = 10 ** (np.floor(np.log10(raw)) - 1)
+    return np.unique([float(f"{value:.2g}") for value in np.floor(raw / unit) * unit])
+
+
+def _average_shape(fit: SeverityFit) -> tuple[float, float, float]:
+    """ξ at the average of its predictor over the excesses, and its 95% interval."""
+    problem = fit._regression.problem
+    link = fit._regression.linked.links["xi"]
+    row = np.average(problem.rows.matrices[0], 0, problem.likelihood.counts)
+    block = problem.rows.blocks[0]
+    eta = row @ fit._solution.coef[block]
+    error = _Z * np.linalg.norm(row @ fit._solution.root[block])
+    return link.inverse(eta), link.inverse(eta - error), link.inverse(eta + error)
+
+
+def recommend_threshold(
+    data: Any,
+    amount: str = "loss",
+    *,
+    severity: Severity | None = None,
+    replicates: int = 199,
+    seed: int | None = 0,
+) -> ThresholdChoice:
+    """Recommend the lowest threshold above which a GPD fits and its ξ is stable.
+
+    A candidate fits if the Anderson–Darling p-value is at least 0.1, there and at the next one.
+    It is stable if its ξ lies within the 95% interval of most higher candidates.
+
+    Parameters
+    ----------
+    data : LossData or DataFrame
+    amount : str
+        For a DataFrame, its column of amounts.
+    severity : Severity, optional
+        The GPD formulas to test. By default, constants; for a `LossData`, shrunk unit effects.
+    replicates, seed
+        For each candidate's test.
+    """
+    severity = severity or (shrunk_severity(data) if isinstance(data, LossData) else Severity())
+    if severity.family.name != "gpd":
+        raise CovriskError(
+            "A threshold is recommended for a GPD. Other families take the collection threshold."
+        )
+    used = list(variables_of(severity._parsed()))
+    table, amount = losses_of(data._spelt(used) if isinstance(data, LossData) else data, amount)
+    table = table.dropna(subset=table.columns.intersection(used))
+    if len(table) < _FEWEST:
+        raise CovriskError(f"{len(table)} losses are too few to choose a threshold from. Give one.")
+    rows: list[tuple[Any, ...]] = []
+    for threshold in _candidates(table[amount].to_numpy()):
+        model = severity.replace(threshold=threshold, treatment="excess")
+        try:
+            fit = model._fit(table[table[amount] > threshold], amount, Thresholds(threshold))
+            p_value = goodness_of_fit(fit, replicates, seed)["ad_p"][0]
+        except CovriskError:
+            if not rows:
+                raise
+            break  # too few excesses remain for these formulas
+        rows.append((threshold, fit.n, *_average_shape(fit), p_value, fit.status))
+    return _choose(
+        pd.DataFrame(rows, columns=["threshold", "n", "xi", "lower", "upper", "ad_p", "status"])
+    )
+
+
+def _choose(evidence: pd.DataFrame) -> ThresholdChoice:
+    xi, lower, upper = (evidence[name].to_numpy() for name in ("xi", "lower", "upper"))
+    misses = np.triu((xi[:, None] < lower) | (xi[:, None] > upper), 1).sum(axis=1)
+    passed = evidence["ad_p"] >= _ACCEPTED
+    evidence["stable"] = misses <= np.arange(xi.size)[::-1] / 4
+    good = passed & passed.shift(-1, fill_value=True) & evidence["stable"]
+    at = int(good.idxmax() if good.any() else evidence["ad_p"].idxmax())
+    evidence["chosen"] = evidence.index == at
+    row = evidence.iloc[at]
+    facts = f"{row['n']:,} excesses, ξ = {row['xi']:.2f}, Anderson–Darling p = {row['ad_p']:.2f}"
+    reason = f"{row['threshold']:,.10g} is the lowest threshold with a good, stable fit ({facts})."
+    if not good.any():
+        reason = (
+            f"A GPD fits well at no threshold; {row['threshold']:,.10g} is the least bad "
+            f"({facts}). Look for rounded or capped amounts, or try another family."
+        )
+        warn(reason)
+    return ThresholdChoice(float(row["threshold"]), reason, evidence)

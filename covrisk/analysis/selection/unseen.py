@@ -1,0 +1,118 @@
+"""What a truncated severity implies about the losses below its threshold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from covrisk.arrays import Array, quiet
+from covrisk.data.external import SOURCE
+from covrisk.data.labels import plain
+from covrisk.errors import CovriskError, check_probability, warn
+from covrisk.model.fit import LossFit
+from covrisk.model.halves import By, groups_of, names_of, severity_of
+from covrisk.regression.severity import SeverityFit
+
+_STEP = 1e-5
+_QUANTITIES = ("share", "number", "mean", "total")
+
+
+def _per_recorded(
+    fit: SeverityFit, eta: list[Array], threshold: Array, low: float, high: Array
+) -> Array:
+    """For each loss recorded: all losses, those in the range, and their total amount."""
+    whole = fit._distribution(eta, threshold, ground_up=True)
+    amount = whole._lev(high) - whole._lev(low) - high * whole.sf(high) + low * whole.sf(low)
+    return np.array([np.ones(threshold.size), whole.sf(low) - whole.sf(high), amount]) / whole.sf(
+        threshold
+    )
+
+
+def _transformed(sums: Array) -> Array:
+    """The share as a logit and the rest as logs, so that intervals stay in range."""
+    everything, number, total = sums
+    return np.array([special.logit(number / everything), *np.log([number, total / number, total])])
+
+
+def unseen_losses(
+    fit: Any,
+    low: float = 0.0,
+    high: float | None = None,
+    *,
+    by: By = None,
+    confidence: float = 0.95,
+) -> pd.DataFrame:
+    """The losses that a severity implies between `low` and `high`, by default its threshold.
+
+    Returns `share` (of all losses), `number`, `mean` and `total`, over the whole time that the
+    data cover, each with delta-method ends that take the number recorded as given. They are
+    extrapolations, and depend strongly on the family.
+    """
+    whole = fit if isinstance(fit, LossFit) else None
+    fit = severity_of(fit)
+    z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
+    regression, thresholds = fit._regression, fit.threshold()
+    internal = (
+        np.ones(fit.n, dtype=bool)
+        if fit._floors is None
+        else (fit.data[SOURCE] == "internal").to_numpy()
+    )
+    groups, labels = groups_of(fit.data[internal], by)
+    recorded = np.bincount(groups)
+    if whole is not None and len(whole._internal) < whole._above.sum():
+        # Losses that lack a per-loss KRI were not fitted, but were recorded all the same.
+        every = plain(whole.data.losses.loc[whole._above, names_of(by)])
+        recorded = (
+            labels.merge(every.value_counts().reset_index())["count"].to_numpy()
+            if by
+            else np.array([len(every)])
+        )
+    distinct = regression.per_observation(np.arange(regression.problem.likelihood.counts.size))
+    keys, counts = np.unique(
+        np.column_stack([groups, distinct[internal], thresholds[internal]]),
+        axis=0,
+        return_counts=True,
+    )
+    group = keys[:, 0]
+    rows = regression.problem.rows.take(keys[:, 1].astype(int))
+    threshold = keys[:, 2]
+    counts = counts * (recorded / np.bincount(groups))[group.astype(int)]
+    top = threshold if high is None else np.full(threshold.size, float(high))
+    if not (low >= 0 and np.all((low < top) & (top <= threshold))):
+        raise CovriskError(
+            f"The range must lie between 0 and the threshold, {threshold.min():,.10g}."
+        )
+    if not fit.converged:
+        warn(
+            "The severity has no interior maximum, so what it implies below the threshold means "
+            "little."
+        )
+    eta, table = rows.eta(fit._solution.coef), []
+    with quiet():
+        values = counts * _per_recorded(fit, eta, threshold, low, top)
+        slopes = [
+            counts
+            * np.subtract(
+                *(
+                    _per_recorded(
+                        fit, [e + h * (j == i) for j, e in enumerate(eta)], threshold, low, top
+                    )
+                    for h in (_STEP, -_STEP)
+                )
+            )
+            / (2 * _STEP)
+            for i in range(len(eta))
+        ]
+        for number in range(len(labels)):
+            own = group == number
+            sums = values[:, own].sum(axis=1)
+            moves = (
+                rows.take(own).chain([s[:, own] for s in slopes]).sum(axis=1) @ fit._solution.root
+            )
+            ahead, behind = (_transformed(sums[:, None] + h * moves) for h in (_STEP, -_STEP))
+            error = z * np.linalg.norm((ahead - behind) / (2 * _STEP), axis=1)
+            ends = _transformed(sums)[:, None] + error[:, None] * [0, -1, 1]
+            table.append(np.append(special.expit(ends[0]), np.exp(ends[1:])))
+    names = [f"{name}{end}" for name in _QUANTITIES for end in ("", "_lower", "_upper")]
+    return labels.assign(recorded=recorded, **dict(zip(names, np.array(table).T, strict=True)))

@@ -1,0 +1,1 @@
+"""Columns, labels and thresholds of pandas tables. Nothing here knows any statistics."""

@@ -1,0 +1,83 @@
+"""Users' tables, read strictly: single columns, and rows to predict at."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.tables.labels import Labels
+
+
+def as_rows(rows: Any) -> pd.DataFrame:
+    """A table from a DataFrame, a dict of columns, or one row as a dict or Series."""
+    if isinstance(rows, pd.Series) or (isinstance(rows, Mapping) and is_one_row(rows)):
+        return pd.DataFrame([dict(rows)])
+    if isinstance(rows, Mapping | list):
+        rows = pd.DataFrame(rows)
+    if not isinstance(rows, pd.DataFrame) or not len(rows):
+        raise CovriskError("Give the rows as a DataFrame with at least one row, or as a dict.")
+    return rows
+
+
+def is_one_row(rows: Any) -> bool:
+    """Whether `rows` is a single row of scalars, and not a table."""
+    return isinstance(rows, pd.Series) or (
+        isinstance(rows, Mapping) and all(np.ndim(value) == 0 for value in rows.values())
+    )
+
+
+def numeric_column(frame: pd.DataFrame, name: str) -> Array:
+    """A column as floats, NaN where it is missing; text and infinities are refused."""
+    column = get_column(frame, name)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = (~np.isfinite(numbers) | (column.dtype.kind in "Mmb")) & column.notna().to_numpy()
+    if bad.any():
+        raise CovriskError(
+            f"Column {name!r} must hold numbers, but row {frame.index[bad][0]} holds "
+            f"{column[bad].iloc[0]!r}. Correct it, or leave it empty."
+        )
+    return numbers
+
+
+def column_values(column: pd.Series) -> Array | Labels:
+    """A column with no missing values, as floats, booleans or labels."""
+    if column.dtype == object:
+        column = column.infer_objects()
+    if pd.api.types.is_bool_dtype(column.dtype) and column.dtype != "category":
+        return column.to_numpy(dtype=bool)
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float)
+    if column.dtype.kind in "Mm":
+        raise CovriskError(
+            f"Column {column.name!r} holds dates. A formula needs a number, such as decimal "
+            "years; LossData supplies that as `time`."
+        )
+    return Labels.of(column)
+
+
+def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array | Labels]:
+    """The named columns, refused if one is absent, doubled or has a missing value."""
+    columns = {}
+    for name in names:
+        column = get_column(frame, name)
+        missing = column.isna().to_numpy()
+        if missing.any():
+            raise CovriskError(
+                f"Column {name!r} has no value in row {listing(frame.index[missing])}. Fill it in."
+            )
+        columns[name] = column_values(column)
+    return columns
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """One column of a table, refused if it is absent or doubled."""
+    if not isinstance(frame, pd.DataFrame):
+        raise CovriskError(f"Expected a pandas DataFrame; got {type(frame).__name__}.")
+    check_choice("column", name, frame.columns)
+    column = frame[name]
+    if column.ndim > 1:
+        raise CovriskError(f"The table has more than one column named {name!r}. Rename one.")
+    return column

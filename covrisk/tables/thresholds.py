@@ -1,0 +1,121 @@
+"""Thresholds: a number, a column, or a quantile of the losses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, check_probability, unknown
+from covrisk.tables.columns import get_column, numeric_column, read_columns
+from covrisk.tables.labels import Labels
+
+
+@dataclass(frozen=True, init=False)
+class Quantile:
+    """A threshold at a quantile of the positive losses.
+
+    Parameters
+    ----------
+    level : float
+        0.9 leaves a tenth of the losses above the threshold.
+    by : str or list of str, optional
+        Columns whose groups each get their own threshold.
+    """
+
+    level: float
+    by: tuple[str, ...]
+
+    def __init__(self, level: float, by: str | Sequence[str] | None = None) -> None:
+        object.__setattr__(self, "level", check_probability("A quantile's level", level))
+        object.__setattr__(self, "by", (by,) if isinstance(by, str) else tuple(by or ()))
+
+
+def check_threshold(threshold: Any) -> float | str | Quantile:
+    """A threshold as the specification keeps it."""
+    if isinstance(threshold, str | Quantile):
+        return threshold
+    if threshold is None:
+        return 0.0
+    if (
+        isinstance(threshold, Real)
+        and not isinstance(threshold, bool)
+        and 0 <= float(threshold) < np.inf
+    ):
+        return float(threshold)
+    raise CovriskError(
+        f"A threshold is an amount of zero or more, a column name or a Quantile; got {threshold!r}."
+    )
+
+
+def _groups(frame: pd.DataFrame, by: Sequence[str]) -> Array:
+    texts = [Labels.of(values).texts for values in read_columns(frame, by).values()]
+    for other in texts[1:]:
+        texts[0] = texts[0] + " / " + other
+    return texts[0]
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The threshold of any row: `by_group` over `columns`, else the one column, else `value`.
+
+    `scale` names a column that multiplies it, as inflation does.
+    """
+
+    value: float | None = None
+    columns: tuple[str, ...] = ()
+    by_group: dict[str, float] | None = None
+    scale: str | None = None
+
+    @classmethod
+    def learn(
+        cls, threshold: float | str | Quantile, frame: pd.DataFrame, amounts: Array
+    ) -> "Thresholds":
+        """Resolve a specification on the valid losses."""
+        if isinstance(threshold, str):
+            values = cls(columns=(threshold,)).at(frame)
+            return cls(float(values[0]) if np.ptp(values) == 0 else None, (threshold,))
+        if not isinstance(threshold, Quantile):
+            return cls(threshold)
+        if not threshold.by:
+            return cls(float(np.quantile(amounts, threshold.level)))
+        quantiles = (
+            pd.Series(amounts).groupby(_groups(frame, threshold.by)).quantile(threshold.level)
+        )
+        return cls(None, threshold.by, {str(k): float(v) for k, v in quantiles.items()})
+
+    def at(self, frame: pd.DataFrame) -> Array:
+        """Each row's threshold."""
+        scaled = self.scale is not None and self.scale in frame
+        return self._unscaled(frame) * (frame[self.scale].to_numpy(dtype=float) if scaled else 1.0)
+
+    def _unscaled(self, frame: pd.DataFrame) -> Array:
+        if self.by_group is not None:
+            groups = _groups(frame, self.columns)
+            values = pd.Series(groups).map(self.by_group).to_numpy(dtype=float)
+            if np.isnan(values).any():
+                kind = "group of the quantile threshold (one with no loss has no quantile):"
+                raise unknown(kind, groups[np.isnan(values)][0], self.by_group)
+            return values
+        if self.value is not None and not (self.columns and self.columns[0] in frame):
+            return np.full(len(frame), self.value)
+        values = numeric_column(frame, self.columns[0])
+        if not np.all(values >= 0):
+            row = get_column(frame, self.columns[0])[~(values >= 0)]
+            raise CovriskError(
+                f"The threshold {self.columns[0]!r} must be zero or more, but row {row.index[0]} "
+                f"holds {row.iloc[0]}. Correct it."
+            )
+        return values
+
+    def __str__(self) -> str:
+        if self.value is not None:
+            return f"{self.value:,.10g}"
+        return (
+            f"its quantile by {', '.join(self.columns)}"
+            if self.by_group
+            else f"column {self.columns[0]}"
+        )

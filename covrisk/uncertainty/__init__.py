@@ -1,0 +1,1 @@
+"""Refits, draws and intervals."""
