@@ -2,7 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from covrisk.tables.labels import fold
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 DAY = np.timedelta64(1, "D")
 PERIOD_COLUMNS = ("period", "month", "quarter", "year")
+#: A year, a label such as "2011Q1", or a date.
+PeriodLike: TypeAlias = float | np.integer | str | dt.date | np.datetime64 | pd.Period
 
 
 @dataclass(frozen=True)

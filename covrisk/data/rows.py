@@ -8,14 +8,16 @@ import pandas as pd
 from covrisk.data.external import SOURCE, with_source
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import conform, respell
-from covrisk.data.loss_data import LossData
+from covrisk.data.loss_data import LossData, panel_of
+from covrisk.data.panel import Panel
 from covrisk.data.periods import DAY, Calendar, period_column
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.tables.columns import as_rows, numeric_column
+from covrisk.tables.columns import RowsLike, as_rows, numeric_column
 
 
-def conform_rows(data: LossData, given: Any) -> pd.DataFrame:
+def conform_rows(data: Panel | LossData, given: RowsLike) -> pd.DataFrame:
     """The rows with the data's spelling, labels and calendar columns."""
+    data = panel_of(data) if isinstance(data, LossData) else data
     rows = respell(respell(as_rows(given), data.by, "the rows"), data.losses.columns)
     for name, dtype in data.losses.dtypes.items():
         if name in rows and isinstance(dtype, pd.CategoricalDtype):
@@ -24,7 +26,7 @@ def conform_rows(data: LossData, given: Any) -> pd.DataFrame:
         raise CovriskError(f"Row {listing(rows.index[unplaced])} names no unit. Fill it in.")
     if data.external is not None and SOURCE not in rows:
         rows = with_source(rows, "internal")
-    rows = rows.assign(**_clock(rows, data._calendar, data.date))
+    rows = rows.assign(**_clock(rows, data.calendar, data.date))
     if PRICE_FACTOR in data.cells and PRICE_FACTOR not in rows:
         factors = data.cells.groupby("period")[PRICE_FACTOR].first()
         rows[PRICE_FACTOR] = rows["period"].map(factors).fillna(1.0) if "period" in rows else 1.0

@@ -1,7 +1,7 @@
 """Users' tables, read strictly: single columns, and rows to predict at."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.tables.labels import Labels
+
+#: A table, a dict of columns, a list of rows, or one row as a dict or Series.
+RowsLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, object] | list[dict[str, Any]]
 
 
 def as_rows(rows: Any) -> pd.DataFrame:

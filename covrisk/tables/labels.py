@@ -1,15 +1,18 @@
 """Labels as text and codes, and rows that are equal."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, unknown
+
+#: One value of a column of labels: usually text, but numbers and booleans serve too.
+Label: TypeAlias = Hashable
 
 
 def label_text(value: Any) -> str:

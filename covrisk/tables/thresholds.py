@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,11 @@ class Quantile:
         object.__setattr__(self, "by", (by,) if isinstance(by, str) else tuple(by or ()))
 
 
-def check_threshold(threshold: Any) -> float | str | Quantile:
+#: An amount, the name of a column, or a quantile of the losses.
+ThresholdLike: TypeAlias = float | str | Quantile
+
+
+def check_threshold(threshold: Any) -> ThresholdLike:
     """A threshold as the specification keeps it."""
     if isinstance(threshold, str | Quantile):
         return threshold
@@ -71,9 +75,7 @@ class Thresholds:
     scale: str | None = None
 
     @classmethod
-    def learn(
-        cls, threshold: float | str | Quantile, frame: pd.DataFrame, amounts: Array
-    ) -> "Thresholds":
+    def learn(cls, threshold: ThresholdLike, frame: pd.DataFrame, amounts: Array) -> "Thresholds":
         """Resolve a specification on the valid losses."""
         if isinstance(threshold, str):
             values = cls(columns=(threshold,)).at(frame)

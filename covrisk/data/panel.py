@@ -1,0 +1,114 @@
+"""`Panel`: the checked cells and losses, as every later layer sees them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.account import Account
+from covrisk.data.inflation import PRICE_FACTOR
+from covrisk.data.labels import find_column, respell, unit_keys, unit_names
+from covrisk.data.periods import Calendar, PeriodLike, one_span
+from covrisk.errors import CovriskError, unknown
+from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """What stands behind a `LossData`, whose attributes have the same names."""
+
+    amount: str
+    date: str
+    by: list[str]
+    period: str
+    exposure: str | None
+    fill: str | None
+    cells: pd.DataFrame
+    losses: pd.DataFrame
+    external: pd.DataFrame | None
+    account: Account
+    warnings: tuple[str, ...]
+    #: The share of each cell's period that lies inside the window.
+    observed: Array
+    #: Each loss's position among the cells.
+    cell_of_loss: Array
+
+    @property
+    def calendar(self) -> Calendar:
+        """The calendar that numbers the periods."""
+        return Calendar(self.period)
+
+    @property
+    def periods(self) -> list[int | str]:
+        """The periods' labels, in order."""
+        calendar = self.calendar
+        return [calendar.label(n) for n in np.unique(calendar.of_time(self.cells["time"]))]
+
+    def counts(self, threshold: ThresholdLike | None = None) -> pd.DataFrame:
+        """The cells, with the `count` of losses above `threshold`."""
+        amounts = self.losses[self.amount].to_numpy()
+        above = amounts > self.thresholds(check_threshold(threshold)).at(self.losses)
+        counts = np.bincount(self.cell_of_loss[above], minlength=len(self.cells))
+        return self.cells.assign(count=counts)
+
+    def thresholds(self, threshold: ThresholdLike) -> Thresholds:
+        """Amounts and columns are in the prices of the day, so they move with the losses."""
+        found = Thresholds.learn(threshold, self.losses, self.losses[self.amount].to_numpy())
+        restated = PRICE_FACTOR in self.cells and not isinstance(threshold, Quantile)
+        return replace(found, scale=PRICE_FACTOR) if restated else found
+
+    @property
+    def first_cells(self) -> pd.DataFrame:
+        """The first cell of each unit."""
+        return self.cells.iloc[np.unique(unit_keys(self.cells, self.by), return_index=True)[1]]
+
+    def unit_of(self, rows: pd.DataFrame) -> Array:
+        """Each row's unit, numbered in the order of the cells."""
+        known = self.first_cells
+        units = pd.Index(unit_keys(known, self.by)).get_indexer(pd.Index(unit_keys(rows, self.by)))
+        if (units < 0).any():
+            stray = unit_names(rows[units < 0], self.by)[0]
+            raise unknown("unit", stray, unit_names(known, self.by))
+        return units
+
+    def in_period(self, period: PeriodLike | None = None) -> pd.DataFrame:
+        """The cells of one period, by default the last."""
+        calendar, labels = self.calendar, self.periods
+        label = labels[-1]
+        if period is not None:
+            label = calendar.label(calendar.within(one_span("period", period), "period")[0])
+        if label not in labels:
+            raise CovriskError(
+                f"The data have no period {label}; they run from {labels[0]} to {labels[-1]}."
+            )
+        return self.cells[self.cells["period"] == label]
+
+    def spelt(self, names: Iterable[str]) -> "Panel":
+        """The data with columns spelt as in `names`, all of which must be somewhere."""
+        names = list(dict.fromkeys(names))
+        for name in names:
+            spelling = find_column(self.losses, name)
+            if spelling is None:
+                raise unknown("column", name, self.losses.columns)
+            if spelling != name and spelling in (*self.by, self.amount, self.exposure):
+                raise CovriskError(f"Spell {name!r} as LossData was given it: {spelling!r}.")
+        cells, losses = respell(self.cells, names), respell(self.losses, names)
+        external = None if self.external is None else respell(self.external, names)
+        return replace(self, cells=cells, losses=losses, external=external)
+
+    def select(self, cells: Array, losses: Array | None = None) -> "Panel":
+        """The cells in the mask `cells` with their losses, less any not in the mask `losses`."""
+        kept = cells[self.cell_of_loss] & (True if losses is None else losses)
+        chosen, external = self.cells[cells].reset_index(drop=True), self.external
+        if external is not None and not cells.all():
+            external = external[external["time"] <= chosen["time"].max()]
+        return replace(
+            self,
+            cells=chosen,
+            losses=self.losses[kept],
+            external=external,
+            observed=self.observed[cells],
+            cell_of_loss=(np.cumsum(cells) - 1)[self.cell_of_loss[kept]],
+        )
