@@ -1,6 +1,6 @@
 """Array types and small array helpers that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 #: A number or an array of numbers; results follow numpy's broadcasting.
-Values = Any
+Values = float | Array
 
 
 def quiet() -> np.errstate:
@@ -25,3 +25,30 @@ def chunks(total: int, size: float) -> Iterator[slice]:
 def leading(values: Array, ndim: int) -> Array:
     """A vector reshaped to run along a new first axis, ahead of `ndim` others."""
     return values.reshape(-1, *[1] * ndim)
+
+
+def slopes(
+    function: Callable[[list[Array]], Array],
+    at: Sequence[Array],
+    step: float,
+    *,
+    central: bool = False,
+    only: Collection[int] | None = None,
+) -> list[Array]:
+    """The derivative of `function` in each element of `at`, by finite differences.
+
+    An element is moved as a whole. Those whose positions are not in `only` get zeros.
+    """
+
+    def moved(position: int, by: float) -> Array:
+        return function([value + by if i == position else value for i, value in enumerate(at)])
+
+    wanted = [i for i in range(len(at)) if only is None or i in only]
+    if central and wanted:
+        found = {i: (moved(i, step) - moved(i, -step)) / (2 * step) for i in wanted}
+        shape = np.shape(found[wanted[0]])
+    else:
+        start = function(list(at))
+        found = {i: (moved(i, step) - start) / step for i in wanted}
+        shape = np.shape(start)
+    return [found[i] if i in found else np.zeros(shape) for i in range(len(at))]

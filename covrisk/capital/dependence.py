@@ -40,67 +40,83 @@ class Copula:
             raise CovriskError(f"A t copula's df must be 1 or more, and finite; got {self.df}.")
 
     def _matrix(self, names: Sequence[Hashable]) -> Array:
-        given, size = self.correlation, len(names)
-        if given is None:
-            raise CovriskError("Give the copula a correlation.")
-        if isinstance(given, pd.DataFrame):
-            if absent := [name for name in names if name not in given.index or name not in given]:
-                raise CovriskError(
-                    f"The correlation matrix has no row and column for {listing(absent)}."
-                )
-            given = given.loc[list(names), list(names)]
-        matrix = checked("Copula", "the correlation", given, FINITE)
-        matrix = matrix if matrix.ndim else np.where(np.eye(size), 1.0, matrix)
-        if matrix.shape != (size, size) or not (
-            np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
-        ):
+        return correlation_matrix(self, names)
+
+    def _tail_sample(self, *arguments: Any) -> tuple[Array, Array]:
+        return tail_sample(self, *arguments)
+
+
+def correlation_matrix(copula: Copula, names: Sequence[Hashable]) -> Array:
+    """The copula's correlation between the named units, checked."""
+    given, size = copula.correlation, len(names)
+    if given is None:
+        raise CovriskError("Give the copula a correlation.")
+    if isinstance(given, pd.DataFrame):
+        if absent := [name for name in names if name not in given.index or name not in given]:
             raise CovriskError(
-                f"The correlation must be a symmetric {size} by {size} matrix with a unit diagonal."
+                f"The correlation matrix has no row and column for {listing(absent)}."
             )
-        if np.linalg.eigvalsh(matrix)[0] < -1e-8:
-            raise CovriskError(
-                "No copula has that correlation: the matrix is not positive semi-definite."
-            )
-        return matrix
-
-    def _normals(self, matrix: Array, count: int, rng: np.random.Generator) -> Array:
-        values, vectors = np.linalg.eigh(matrix)
-        root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))) @ vectors.T
-        return rng.standard_normal((count, len(matrix))) @ root
-
-    def _stratified(self, matrix: Array, count: int, rng: np.random.Generator) -> Array:
-        """Uniforms with the copula's ranks, and each unit's evenly spread."""
-        points = self._normals(matrix, count, rng)
-        if self.df is not None:
-            points /= np.sqrt(rng.chisquare(self.df, (count, 1)))
-        return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
-
-    def _tail_sample(
-        self, matrix: Array, importance: Array, level: float, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Each unit's survival probability in each of some years, and the years' probabilities.
-
-        In each year one unit is pushed into its tail, to a depth that is evenly spread in logs,
-        and the others follow the copula given that. The weights undo the push exactly.
-        """
-        share = (
-            importance / importance.sum()
-            if importance.sum() > 0
-            else np.full(importance.size, 1 / importance.size)
+        given = given.loc[list(names), list(names)]
+    matrix = checked("Copula", "the correlation", given, FINITE)
+    matrix = matrix if matrix.ndim else np.where(np.eye(size), 1.0, matrix)
+    if matrix.shape != (size, size) or not (
+        np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+    ):
+        raise CovriskError(
+            f"The correlation must be a symmetric {size} by {size} matrix with a unit diagonal."
         )
-        share = 0.7 * share + 0.3 / share.size
-        floor = (1 - level) / 20
-        steps = np.arange(count)
-        pushed = np.searchsorted(np.cumsum(share)[:-1], (steps * _GOLDEN + rng.random()) % 1)
-        depth = np.log1p(1 / floor)
-        survival = floor * np.expm1(depth * (steps + 0.5) / count)
-        normals = self._normals(matrix, count, rng)
-        loading = matrix[pushed]
-        rest = normals - loading * normals[steps, pushed, None]
-        if self.df is None:
-            survivals = special.ndtr(loading * special.ndtri(survival)[:, None] + rest)
-        else:
-            own = special.stdtrit(self.df, survival)[:, None]
-            scale = np.sqrt((self.df + own**2) / rng.chisquare(self.df + 1, (count, 1)))
-            survivals = special.stdtr(self.df, loading * own + scale * rest)
-        return survivals, depth / count / ((1 / (survivals + floor)) @ share)
+    if np.linalg.eigvalsh(matrix)[0] < -1e-8:
+        raise CovriskError(
+            "No copula has that correlation: the matrix is not positive semi-definite."
+        )
+    return matrix
+
+
+def _normals(matrix: Array, count: int, rng: np.random.Generator) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))) @ vectors.T
+    return rng.standard_normal((count, len(matrix))) @ root
+
+
+def stratified_sample(copula: Copula, matrix: Array, count: int, rng: np.random.Generator) -> Array:
+    """Uniforms with the copula's ranks, and each unit's evenly spread."""
+    points = _normals(matrix, count, rng)
+    if copula.df is not None:
+        points /= np.sqrt(rng.chisquare(copula.df, (count, 1)))
+    return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
+
+
+def tail_sample(
+    copula: Copula,
+    matrix: Array,
+    importance: Array,
+    level: float,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Each unit's survival probability in each of some years, and the years' probabilities.
+
+    In each year one unit is pushed into its tail, to a depth that is evenly spread in logs,
+    and the others follow the copula given that. The weights undo the push exactly.
+    """
+    share = (
+        importance / importance.sum()
+        if importance.sum() > 0
+        else np.full(importance.size, 1 / importance.size)
+    )
+    share = 0.7 * share + 0.3 / share.size
+    floor = (1 - level) / 20
+    steps = np.arange(count)
+    pushed = np.searchsorted(np.cumsum(share)[:-1], (steps * _GOLDEN + rng.random()) % 1)
+    depth = np.log1p(1 / floor)
+    survival = floor * np.expm1(depth * (steps + 0.5) / count)
+    normals = _normals(matrix, count, rng)
+    loading = matrix[pushed]
+    rest = normals - loading * normals[steps, pushed, None]
+    if copula.df is None:
+        survivals = special.ndtr(loading * special.ndtri(survival)[:, None] + rest)
+    else:
+        own = special.stdtrit(copula.df, survival)[:, None]
+        scale = np.sqrt((copula.df + own**2) / rng.chisquare(copula.df + 1, (count, 1)))
+        survivals = special.stdtr(copula.df, loading * own + scale * rest)
+    return survivals, depth / count / ((1 / (survivals + floor)) @ share)

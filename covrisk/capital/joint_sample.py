@@ -8,7 +8,7 @@ import numpy as np
 
 from covrisk.arrays import Array, quiet
 from covrisk.capital import lattice
-from covrisk.capital.compound import Compound
+from covrisk.capital.compound import Compound, expected_loss
 
 _NODES = 40
 
@@ -35,6 +35,12 @@ def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
         odds = np.log(some / np.maximum(survivals, 1e-100) - 1)
         beyond = np.maximum(odds - nodes[-1], 0.0) * (logs[-1] - logs[-3]) / (nodes[-1] - nodes[-3])
         return np.where(survivals < some, np.exp(np.interp(odds, nodes, logs) + beyond), 0.0)
+
+
+def _excess_over(unit: Compound, amount: float) -> float:
+    """E[max(the unit's annual loss − amount, 0)]."""
+    engine = lattice.engine_for(unit.frequency, unit.severity, lattice.by_fft)
+    return float(expected_loss(unit)[0] - lattice.limited_mean(engine, np.array([amount]))[0])
 
 
 def upper_quantile(totals: Array, weights: Array, chance: float) -> Array:
@@ -72,9 +78,7 @@ class JointSample:
     def shortfall(self, level: float) -> float:
         """Each unit's own excess over the quantile is exact, so only a bounded part is sampled."""
         var = self.quantile(level)
-        own = sum(
-            float(unit._mean()[0] - unit._limited_mean(np.array([var]))[0]) for unit in self.units
-        )
+        own = sum(_excess_over(unit, var) for unit in self.units)
         joint = np.maximum(np.minimum(self.losses, var).sum(axis=1) - var, 0.0)
         return var + (own + float(self.weights @ joint)) / (1 - level)
 

@@ -15,6 +15,8 @@ from covrisk.errors import CovriskError, warn
 #: below 1 − level already, and more damping would only amplify rounding.
 _TILT = 12.0
 _FIRST_POINTS = 512
+#: The largest grids. Memory limits the FFT's, and time the recursion's, which is quadratic.
+MOST_FFT_POINTS, MOST_RECURSION_POINTS = 2**22, 2**16
 #: The relative change from halving the step at which an answer is accepted.
 TOLERANCE = 1e-4
 

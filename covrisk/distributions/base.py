@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions import quadrature
 from covrisk.distributions.parametric import NON_NEGATIVE, Parametric
 from covrisk.errors import CovriskError, warn
+
+_D = TypeVar("_D", bound="Distribution")
 
 
 class Distribution(Parametric, ABC):
@@ -185,6 +187,67 @@ class Distribution(Parametric, ABC):
     def shift(self, amount: Values) -> "Distribution":
         """The distribution of X + `amount`."""
         return Shifted(self, amount)
+
+
+# The rest of the package reaches the hooks through these functions, which keeps them off the
+# user's classes. Unlike the public methods they do not check, warn or broadcast to the full shape.
+
+
+def logpdf_inside(dist: Distribution, x: Array) -> Array:
+    """The log density, for x at or above the lower end."""
+    return dist._logpdf(x)
+
+
+def logsf_inside(dist: Distribution, x: Array) -> Array:
+    """The log survival function, for x at or above the lower end."""
+    return dist._logsf(x)
+
+
+def amount_at(dist: Distribution, logp: Array) -> Array:
+    """The amount that is exceeded with probability exp(logp)."""
+    return dist._from_logsf(logp)
+
+
+def lower_end(dist: Distribution) -> Values:
+    """The lowest possible loss."""
+    return dist._lower()
+
+
+def tail_index(dist: Distribution) -> Values:
+    """ξ: moments of order 1/ξ and above are infinite. Zero or less if all are finite."""
+    return dist._tail_index()
+
+
+def with_tail_index(dist: Distribution, xi: float) -> Distribution:
+    """The same family and scale with another tail index."""
+    return dist._with_tail_index(xi)
+
+
+def mean_of(dist: Distribution) -> Array:
+    """The mean, which may be infinite."""
+    return dist._mean()
+
+
+def limited_mean_of(dist: Distribution, x: Values) -> Array:
+    """E[min(X, x)], for finite x."""
+    return dist._lev(x)
+
+
+def rough_moments(dist: Distribution, x: Values) -> tuple[Array, Array]:
+    """The first two moments of min(X, x), to a few per cent, cheaply and smoothly."""
+    return dist._rough_moments(x)
+
+
+def draw(dist: Distribution, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Random losses, in a shape that ends in that of the parameters."""
+    return dist._draw(shape, rng)
+
+
+def unchecked(cls: type[_D], /, **parameters: object) -> _D:
+    """An instance made with no range checks, for a solver's trial values."""
+    dist = object.__new__(cls)
+    vars(dist).update(parameters)
+    return dist
 
 
 def _probabilities(q: Values) -> Array:

@@ -3,12 +3,18 @@
 import copy
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from types import EllipsisType
+from typing import Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, Values
 from covrisk.errors import CovriskError
+
+_Position = int | slice | Array | EllipsisType | None
+#: What numpy accepts between square brackets.
+Index = _Position | tuple[_Position, ...]
+_P = TypeVar("_P", bound="Parametric")
 
 _RANGES: dict[str, Callable[[Array], Array]] = {
     "finite": np.isfinite,
@@ -78,8 +84,25 @@ def _shape_of(value: Any) -> tuple[int, ...]:
     return value.batch_shape if isinstance(value, Parametric) else value.shape
 
 
-def take(value: Any, shape: tuple[int, ...], index: Any) -> Any:
+@overload
+def take(value: _P, shape: tuple[int, ...], index: Index) -> _P: ...
+@overload
+def take(value: Values, shape: tuple[int, ...], index: Index) -> Array: ...
+def take(value: Parametric | Values, shape: tuple[int, ...], index: Index) -> Parametric | Array:
     """Index an array or a distribution as if it had the full `shape`."""
     if isinstance(value, Parametric):
         return value._take(shape, index)
     return np.broadcast_to(value, shape)[index]
+
+
+def flatten(value: _P, shape: tuple[int, ...]) -> _P:
+    """The same distributions along one axis, once they are broadcast to `shape`."""
+    shape = shape or (1,)
+    return take(value, shape, np.unravel_index(np.arange(np.prod(shape)), shape))
+
+
+def replaced(original: _P, /, **changes: object) -> _P:
+    """A copy with some parameters changed. They are not checked, and must be arrays already."""
+    clone = copy.copy(original)
+    vars(clone).update(changes)
+    return clone
