@@ -38,23 +38,19 @@ class Account:
     def table(self) -> pd.DataFrame:
         """Counts of rows read, used and left out by reason, with the first row numbers."""
         rows = [("read", self.read, ""), ("used", self.used, "")]
-        rows += [
-            (f"left out: {why}", len(r), listing(r, _ROWS_SHOWN))
-            for why, r in self.left_out.items()
-        ]
+        for why, numbers in self.left_out.items():
+            rows.append((f"left out: {why}", len(numbers), listing(numbers, _ROWS_SHOWN)))
         return pd.DataFrame(rows, columns=["item", "rows", "row_numbers"])
 
     def rows(self) -> pd.DataFrame:
         """Every row that was left out: its number and the reason."""
         numbers = np.concatenate([np.empty(0, dtype=int), *self.left_out.values()])
         reasons = [why for why, rows in self.left_out.items() for _ in rows]
-        return pd.DataFrame({"row": numbers, "reason": reasons}).sort_values(
-            "row", ignore_index=True
-        )
+        table = pd.DataFrame({"row": numbers, "reason": reasons})
+        return table.sort_values("row", ignore_index=True)
 
     def __repr__(self) -> str:
         lines = [f"Rows read: {self.read:,}; used: {self.used:,}"]
-        lines += [
-            f"  Left out, {why}: {len(r):,} (row {listing(r)})" for why, r in self.left_out.items()
-        ]
+        for why, numbers in self.left_out.items():
+            lines.append(f"  Left out, {why}: {len(numbers):,} (row {listing(numbers)})")
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])

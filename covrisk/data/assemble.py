@@ -1,7 +1,6 @@
 """The steps that turn a user's tables into tidy cells and losses."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pandas as pd
 from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.data.covariates import cell_names, check_agreement
-from covrisk.data.labels import respell, unify, unit_keys
+from covrisk.data.labels import cell_keys, respell, unify, unit_keys
 from covrisk.data.periods import Calendar, Spans
-from covrisk.data.reading.columns import Cells
+from covrisk.data.reading.conversion import RawColumn
 from covrisk.data.reading.numbers import read_numbers
 from covrisk.data.reading.tables import row_numbers
 from covrisk.data.window import Window, placeholders
@@ -22,12 +21,14 @@ from covrisk.tables.reasons import amount_reasons, left_out_message, set_aside
 
 #: A text column with more distinct values than this is free text, and is left alone.
 _MOST_LABELS = 1_000
+#: The first rows, which are enough to tell most free text quickly.
+_GLANCE = 5_000
 PLACEHOLDER = "placeholder date, far from the rest"
 OUTSIDE = "outside the window"
 
 
 def numbered(
-    table: Any, role: str, required: Sequence[str], optional: Sequence[Any] = ()
+    table: object, role: str, required: Sequence[str], optional: Sequence[str] = ()
 ) -> pd.DataFrame:
     """A copy indexed by row number, with its columns spelt as the caller spells them."""
     if not isinstance(table, pd.DataFrame):
@@ -45,9 +46,8 @@ def numbered(
             copy[name] = column.astype(float)
         elif kind in ("mixed", "unknown-array") and not all(map(pd.api.types.is_scalar, column)):
             copy[name] = column.map(str)  # lists and records can only be carried along as text
-    return respell(
-        respell(copy, required, role), [name for name in optional if name not in required]
-    )
+    copy = respell(copy, required, role)
+    return respell(copy, [name for name in optional if name not in required])
 
 
 def unify_labels(
@@ -58,9 +58,8 @@ def unify_labels(
     for name in dict.fromkeys(name for table in tables for name in table.columns):
         holders = [table for table in tables if name in table]
         columns = [table[name] for table in holders]
-        if name not in by and (
-            fold(name) in map(fold, skipped) or not all(map(_holds_labels, columns))
-        ):
+        is_skipped = fold(name) in map(fold, skipped)
+        if name not in by and (is_skipped or not all(map(_holds_labels, columns))):
             continue
         if name in by and max(column.nunique() for column in columns) > limits.UNITS:
             raise CovriskError(
@@ -75,31 +74,26 @@ def unify_labels(
 
 
 def _holds_labels(column: pd.Series) -> bool:
-    if pd.api.types.infer_dtype(column) != "string" or column.iloc[:5000].nunique() > _MOST_LABELS:
+    is_text = pd.api.types.infer_dtype(column) == "string"
+    if not is_text or column.head(_GLANCE).nunique() > _MOST_LABELS:
         return isinstance(column.dtype, pd.CategoricalDtype)
-    distinct = column.dropna().unique()
-    return len(distinct) <= _MOST_LABELS and not looks_numeric(
-        read_numbers(list(distinct)).readable
-    )
+    texts = list(column.dropna().unique())
+    return len(texts) <= _MOST_LABELS and not looks_numeric(read_numbers(texts).readable)
 
 
 def read_amounts(table: pd.DataFrame, amount: str) -> Array:
     """The amounts as numbers, reading any that are still text."""
     if not pd.api.types.is_numeric_dtype(table[amount]):
-        cells = Cells.of(table[amount], table.index)
-        read = read_numbers(cells.distinct[cells.is_text].tolist())
-        table = pd.DataFrame(
-            {amount: cells.as_numbers(amount, None, set(), read)}, index=table.index
-        )
+        raw = RawColumn.of(table[amount], table.index)
+        numbers = raw.as_numbers(amount, None, set(), read_numbers(raw.texts))
+        table = pd.DataFrame({amount: numbers}, index=table.index)
     return numeric_column(table, amount)
 
 
 def unplaceable(table: pd.DataFrame, by: Sequence[str], spans: Spans) -> dict[str, Array]:
     """The rows that belong to no cell, by reason."""
-    reasons = {"missing date": spans.missing} | {
-        f"missing {n}": table[n].isna().to_numpy() for n in by
-    }
-    return reasons | {PLACEHOLDER: placeholders(spans)}
+    unlabelled = {f"missing {name}": table[name].isna().to_numpy() for name in by}
+    return {"missing date": spans.missing, **unlabelled, PLACEHOLDER: placeholders(spans)}
 
 
 def sort_out(
@@ -114,18 +108,14 @@ def sort_out(
         outside = (spans.after <= window.first) | (spans.first >= window.after)
         reasons = reasons | {PLACEHOLDER: reasons[PLACEHOLDER] & outside, OUTSIDE: outside}
     kept, found = set_aside(reasons | amount_reasons(amounts))
-    return (
-        set_aside(reasons)[0],
-        kept,
-        {why: table.index[rows].to_numpy() for why, rows in found.items()},
-    )
+    left_out = {why: table.index[rows].to_numpy() for why, rows in found.items()}
+    return set_aside(reasons)[0], kept, left_out
 
 
 def make_cells(tables: Sequence[pd.DataFrame], by: Sequence[str], window: Window) -> pd.DataFrame:
     """Every unit that the tables name, in every period of the window."""
-    units = pd.concat(
-        [table[list(by)].dropna() for table in tables if set(by) <= set(table.columns)]
-    )
+    naming = [table for table in tables if set(by) <= set(table.columns)]
+    units = pd.concat([table[list(by)].dropna() for table in naming])
     units = units.iloc[np.unique(unit_keys(units, by), return_index=True)[1]]
     periods = window.periods
     if len(units) > limits.UNITS or len(units) * periods.size > limits.CELLS:
@@ -142,8 +132,8 @@ def locate(
     table: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str], calendar: Calendar
 ) -> Array:
     """Each row's position among the cells, or −1."""
-    have, want = (unit_keys(t, by) * 2**18 + calendar.of_time(t["time"]) for t in (cells, table))
-    return pd.Index(have).get_indexer(want)
+    have, want = (cell_keys(t, by, calendar.of_time(t["time"])) for t in (cells, table))
+    return pd.Index(have).get_indexer(pd.Index(want))
 
 
 def join_cells(
@@ -161,7 +151,7 @@ def join_cells(
     joined = cells.drop(columns=[*by, "period", "time"]).take(position).set_axis(losses.index)
     for name in joined.columns.intersection(losses.columns):
         check_agreement(losses[name], joined[name])
-    return losses.assign(**dict(joined.items())), position
+    return losses.assign(**{name: joined[name] for name in joined.columns}), position
 
 
 def duplicate_note(losses: pd.DataFrame) -> list[str]:
@@ -169,10 +159,8 @@ def duplicate_note(losses: pd.DataFrame) -> list[str]:
     repeated = losses.index[losses.duplicated()]
     if not len(repeated):
         return []
-    return [
-        f"{len(repeated):,} rows repeat an earlier row exactly, and were kept: row "
-        f"{listing(repeated)}."
-    ]
+    rows = listing(repeated)
+    return [f"{len(repeated):,} rows repeat an earlier row exactly, and were kept: row {rows}."]
 
 
 def left_out_messages(left_out: dict[str, Array], read: int, what: str) -> list[str]:

@@ -12,17 +12,21 @@ from covrisk.data.external import FLOOR, tidy_external, with_source
 from covrisk.data.inflation import PRICE_FACTOR, price_factors
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PERIOD_COLUMNS, Calendar, PeriodLike, read_spans
-from covrisk.data.reading.columns import check_conventions
+from covrisk.data.reading.conversion import check_conventions
+from covrisk.data.reading.dates import SERIALS
 from covrisk.data.reading.tables import source_of
 from covrisk.data.window import Window
 from covrisk.errors import CovriskError
 from covrisk.tables.labels import fold
 from covrisk.tables.reasons import set_aside
 
+#: Decimal years this close, under half a day, are one time that was rounded.
+_SAME_TIME = 1e-3
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True)
 class Options:
-    """The arguments of `LossData` that are not tables."""
+    """The arguments of `LossData` that say how to arrange the tables."""
 
     amount: str
     date: str
@@ -34,7 +38,6 @@ class Options:
     fill: str | None
     doubled: str | None
     date_order: str | None
-    external_threshold: float | str | None
 
 
 def build_panel(
@@ -42,6 +45,7 @@ def build_panel(
     losses: pd.DataFrame,
     covariates: pd.DataFrame | None,
     external: pd.DataFrame | None,
+    external_threshold: float | str | None,
     inflation: pd.DataFrame | None,
 ) -> Panel:
     """Check the tables and arrange them. Notes go in the account; caveats are warnings too."""
@@ -56,7 +60,14 @@ def build_panel(
     caveats = assemble.unify_labels(list(tables.values()), options.by, not_labels)
     panel = _arrange(options, tables["losses"], tables.get("covariates"), notes, caveats)
     if external is not None:
-        panel = _with_external(panel, tables["external losses"], options, caveats)
+        table = tables["external losses"]
+        spans = read_spans(table[panel.date], options.date_order)
+        external, left_out = tidy_external(
+            table, panel.amount, spans, panel.by, panel.calendar, external_threshold
+        )
+        caveats += left_out
+        cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
+        panel = replace(panel, cells=cells, losses=losses, external=external)
     if inflation is not None:
         _restate(panel, assemble.numbered(inflation, "price indices", []), options.date_order)
         notes.append(f"Amounts and thresholds are in the prices of {panel.periods[-1]}.")
@@ -98,12 +109,8 @@ def _arrange(
     caveats: list[str],
 ) -> Panel:
     """The cells and the firm's own losses. What is noticed is added to `notes` and `caveats`."""
-    calendar, by, date, order = (
-        Calendar(options.period),
-        options.by,
-        options.date,
-        options.date_order,
-    )
+    by, date, order = options.by, options.date, options.date_order
+    calendar = Calendar(options.period)
     join = Join(calendar, by, date, order, options.exposure, options.fill, options.doubled, caveats)
     amounts = assemble.read_amounts(table, options.amount)
     spans = read_spans(table[date], order)
@@ -122,7 +129,7 @@ def _arrange(
     else:
         caveats += window.quiet_ends(spans.first[placed], options.start, options.end)
         caveats += assemble.duplicate_note(table[kept])
-    if table[date].dtype.kind in "if" and 10_000 <= table[date].median() <= 80_000:
+    if table[date].dtype.kind in "if" and SERIALS[0] <= table[date].median() <= SERIALS[1]:
         notes.append(f"The numbers in {date!r} were read as Excel serial dates.")
 
     if covariates is None:
@@ -135,7 +142,7 @@ def _arrange(
 
     clock = calendar.columns(calendar.within(spans, repr(date))[kept])
     own_time = "time" in table and date != "time" and table["time"].dtype.kind == "f"
-    if own_time and not np.allclose(table["time"][kept], clock["time"], rtol=0, atol=1e-3):
+    if own_time and not np.allclose(table["time"][kept], np.asarray(clock["time"]), 0, _SAME_TIME):
         caveats.append("The losses' own 'time' is replaced by the middle of each period.")
     dated = table[kept].assign(**{options.amount: amounts[kept]}, **clock)
     losses, cell_of_loss = assemble.join_cells(dated, cells, by, calendar)
@@ -156,18 +163,6 @@ def _arrange(
     )
 
 
-def _with_external(
-    panel: Panel, table: pd.DataFrame, options: Options, caveats: list[str]
-) -> Panel:
-    spans = read_spans(table[panel.date], options.date_order)
-    external, left_out = tidy_external(
-        table, panel.amount, spans, panel.by, panel.calendar, options.external_threshold
-    )
-    caveats += left_out
-    cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
-    return replace(panel, cells=cells, losses=losses, external=external)
-
-
 def _restate(panel: Panel, index: pd.DataFrame, date_order: str | None) -> None:
     """Put the new panel's amounts and floors in the last period's prices, in place."""
     calendar = panel.calendar
@@ -175,8 +170,7 @@ def _restate(panel: Panel, index: pd.DataFrame, date_order: str | None) -> None:
     for frame in (panel.cells, panel.losses, panel.external):
         if frame is not None:
             periods = calendar.of_time(frame["time"])
-            frame[PRICE_FACTOR] = price_factors(
-                index, calendar, periods, base, panel.date, date_order
-            )
+            factors = price_factors(index, calendar, periods, base, panel.date, date_order)
+            frame[PRICE_FACTOR] = factors
             for name in {panel.amount, FLOOR} & set(frame.columns):
-                frame[name] *= frame[PRICE_FACTOR]
+                frame[name] *= factors

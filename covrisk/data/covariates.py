@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.labels import unit_keys, unit_names
+from covrisk.data.labels import cell_keys, unit_keys, unit_names
 from covrisk.data.periods import Calendar, period_column
 from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.tables.columns import numeric_column
@@ -17,10 +17,8 @@ _FILL_ADVICE = 'or choose a rule with fill="previous", "interpolate" or "mean"'
 
 def cell_names(cells: pd.DataFrame, by: Sequence[str]) -> list[str]:
     """Each cell, as text."""
-    return [
-        f"{unit} in {period}"
-        for unit, period in zip(unit_names(cells, by), cells["period"], strict=True)
-    ]
+    pairs = zip(unit_names(cells, by), cells["period"], strict=True)
+    return [f"{unit} in {period}" for unit, period in pairs]
 
 
 @dataclass(frozen=True)
@@ -46,17 +44,18 @@ class Join:
         """The observed cells with the table's columns."""
         shared = [name for name in self.by if name in table]
         used, spans = period_column(table, self.date, self.date_order)
-        unplaced = table[shared].isna().any(axis=1).to_numpy() | (
-            False if spans is None else spans.missing
-        )
+        undated = False if spans is None else spans.missing
+        unplaced = table[shared].isna().any(axis=1).to_numpy() | undated
         if unplaced.any():
             raise CovriskError(
                 f"Row {listing(table.index[unplaced])} of the covariates has no unit or period. "
                 f"Fill it in."
             )
-        have = unit_keys(table, shared) * 2**18
-        want = unit_keys(cells, shared) * 2**18
-        if spans is not None:
+        lacking = [repr(name) for name in self.by if name not in shared]
+        if spans is None:
+            lacking.append(f"{self.date!r}, period, year, quarter or month")
+            have, want = unit_keys(table, shared), unit_keys(cells, shared)
+        else:
             coarse = max(int(spans.months.max()), self.calendar.months)
             if coarse > self.calendar.months:
                 self.notes.append(
@@ -64,15 +63,10 @@ class Join:
                     f"{self.calendar.period} in them."
                 )
             ratio = coarse // self.calendar.months
-            have = have + self.calendar.number(spans.first) // ratio
-            want = want + self.calendar.of_time(cells["time"]) // ratio
-        values = table.drop(
-            columns=[*shared, *used, *(n for n in ("period", "time") if n in table)],
-            errors="ignore",
-        )
+            have = cell_keys(table, shared, self.calendar.number(spans.first) // ratio)
+            want = cell_keys(cells, shared, self.calendar.of_time(cells["time"]) // ratio)
+        values = table.drop(columns=[*shared, *used, "period", "time"], errors="ignore")
         wanted = np.isin(have, want)
-        lacking = [repr(name) for name in self.by if name not in shared]
-        lacking += [f"{self.date!r}, period, year, quarter or month"] * (spans is None)
         values = self._single(values[wanted], have[wanted], want, cells, lacking)
         joined = values.reindex(want).set_axis(cells.index)
         cells = pd.concat([cells.drop(columns=joined.columns, errors="ignore"), joined], axis=1)
@@ -80,19 +74,16 @@ class Join:
         units = unit_keys(cells, self.by)
         open_now = self._open(cells, units)
         if self.fill is None and (absent & open_now).any():
-            late = (
-                "" if self.exposure else " A unit that opened late or closed early needs exposure=."
-            )
+            late = " A unit that opened late or closed early needs exposure=."
             raise CovriskError(
                 f"The covariates have no row for "
                 f"{listing(cell_names(cells[absent & open_now], self.by))}. Add the rows, narrow "
-                f"the window with start= and end=, {_FILL_ADVICE}.{late}"
+                f"the window with start= and end=, {_FILL_ADVICE}.{'' if self.exposure else late}"
             )
         cells = cells[open_now].reset_index(drop=True)
         if self.fill is not None:
-            cells = cells.assign(
-                **{n: self._filled(cells, n, units[open_now]) for n in joined.columns}
-            )
+            filled = {name: self._filled(cells, name, units[open_now]) for name in joined.columns}
+            cells = cells.assign(**filled)
         return cells
 
     def _single(
@@ -121,12 +112,10 @@ class Join:
         self.notes.append(
             f"Covariates given more than once were combined by {self.doubled!r} for {names}."
         )
-        numeric = {
-            name: pd.api.types.is_numeric_dtype(dtype) for name, dtype in values.dtypes.items()
-        }
+        for_labels = "last" if self.doubled == "mean" else self.doubled
         rules = {
-            n: self.doubled if is_number or self.doubled != "mean" else "last"
-            for n, is_number in numeric.items()
+            name: self.doubled if pd.api.types.is_numeric_dtype(dtype) else for_labels
+            for name, dtype in values.dtypes.items()
         }
         return values.groupby(have).agg(rules)
 
@@ -181,9 +170,8 @@ def check_agreement(own: pd.Series, joined: pd.Series) -> None:
     )
     same = np.isclose(mine, theirs, rtol=1e-6, atol=1e-12)
     if np.isnan(mine).any():
-        same |= own.isna().to_numpy() | (
-            own.to_numpy(dtype=object) == joined.to_numpy(dtype=object)
-        )
+        same |= own.isna().to_numpy()
+        same |= own.to_numpy(dtype=object) == joined.to_numpy(dtype=object)
     if not same.all():
         at = int(same.argmin())
         raise CovriskError(

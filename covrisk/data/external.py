@@ -1,7 +1,6 @@
 """Other firms' losses, each with the threshold that it was collected above."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ def with_source(table: pd.DataFrame, source: str) -> pd.DataFrame:
     if SOURCE in table:
         raise CovriskError(f"With external losses, LossData supplies {SOURCE!r}. Rename yours.")
     codes = np.full(len(table), _SOURCES.index(source))
-    return table.assign(**{SOURCE: pd.Categorical.from_codes(codes, _SOURCES)})
+    return table.assign(**{SOURCE: pd.Categorical.from_codes(codes, pd.Index(_SOURCES))})
 
 
 def tidy_external(
@@ -30,7 +29,7 @@ def tidy_external(
     spans: Spans,
     by: Sequence[str],
     calendar: Calendar,
-    threshold: Any,
+    threshold: float | str | None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The usable external losses, and warnings on the rest."""
     if threshold is None:
@@ -46,6 +45,5 @@ def tidy_external(
     _, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, None)
     clock = calendar.columns(calendar.within(spans, "The external losses' date")[kept])
     tidy = table[kept].assign(**{amount: amounts[kept], FLOOR: floors[kept]}, **clock)
-    return with_source(tidy, "external"), assemble.left_out_messages(
-        left_out, len(table), "external rows"
-    )
+    warnings = assemble.left_out_messages(left_out, len(table), "external rows")
+    return with_source(tidy, "external"), warnings

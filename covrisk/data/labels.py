@@ -4,28 +4,29 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, unknown
-from covrisk.tables.labels import fold, label_text
+from covrisk.tables.labels import Label, fold, label_text
+
+#: More than the months from year 0 to year 9999, so that two cells never share a key.
+_PERIODS_PER_UNIT = 2**18
 
 
-def find_column(table: pd.DataFrame, name: str) -> Any:
+def find_column(table: pd.DataFrame, name: str) -> str | None:
     """The table's spelling of a column's name, or None."""
-    matches = [c for c in table.columns if c == name] or [
-        c for c in table.columns if fold(c) == fold(name)
-    ]
+    alike = (c for c in table.columns if fold(c) == fold(name))
+    matches = [c for c in table.columns if c == name] or list(alike)
     if len(matches) > 1:
         raise CovriskError(f"The table has more than one column named {name!r}. Rename one.")
     return matches[0] if matches else None
 
 
 def respell(
-    table: pd.DataFrame, names: Iterable[Any], required_in: str | None = None
+    table: pd.DataFrame, names: Iterable[str], required_in: str | None = None
 ) -> pd.DataFrame:
     """The table with its columns spelt as in `names`. With `required_in`, all must be there."""
     found = {name: find_column(table, name) for name in names}
@@ -38,24 +39,19 @@ def respell(
     return table.rename(columns=changes) if changes else table
 
 
-def _natural(label: Any) -> list[Any]:
-    return [
-        (0, int(p), "") if p.isdecimal() else (1, 0, p)
-        for p in re.split(r"(\d{1,18})", fold(label))
-    ]
+def _natural(label: str) -> list[tuple[int, int, str]]:
+    """A key that sorts "line 2" ahead of "line 10"."""
+    parts = re.split(r"(\d{1,18})", fold(label))
+    return [(0, int(part), "") if part.isdecimal() else (1, 0, part) for part in parts]
 
 
-def _preferred(spellings: Counter[Any]) -> Any:
+def _preferred(spellings: Counter[Label]) -> Label:
     """The commonest spelling, taking mixed case ahead of all capitals or none."""
 
-    def merit(value: Any) -> tuple[Any, ...]:
+    def merit(value: Label) -> tuple[bool, bool, int, str]:
         text = label_text(value)
-        return (
-            not isinstance(value, str),
-            text not in (text.upper(), text.lower()),
-            spellings[value],
-            text,
-        )
+        mixed_case = text not in (text.upper(), text.lower())
+        return not isinstance(value, str), mixed_case, spellings[value], text
 
     best = max(spellings, key=merit)
     if isinstance(best, float) and best.is_integer():
@@ -65,7 +61,7 @@ def _preferred(spellings: Counter[Any]) -> Any:
 
 def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]]:
     """The columns on one set of labels, and a note for each set of spellings that was merged."""
-    spellings: dict[str, Counter[Any]] = defaultdict(Counter)
+    spellings: dict[str, Counter[Label]] = defaultdict(Counter)
     coded = [pd.factorize(column) for column in columns]
     for codes, distinct in coded:
         for value, count in zip(distinct.tolist(), np.bincount(codes[codes >= 0]), strict=True):
@@ -81,7 +77,7 @@ def unify(columns: Sequence[pd.Series]) -> tuple[list[pd.Categorical], list[str]
     unified = []
     for codes, distinct in coded:
         mapping = np.array([*(position.get(fold(value), -1) for value in distinct.tolist()), -1])
-        unified.append(pd.Categorical.from_codes(mapping[codes], categories))
+        unified.append(pd.Categorical.from_codes(mapping[codes], pd.Index(categories)))
     notes = [
         f"Labels merged in {columns[0].name!r}: {', '.join(map(repr, texts))} are all "
         f"{chosen[key]!r}."
@@ -112,18 +108,21 @@ def unit_keys(table: pd.DataFrame, by: Sequence[str]) -> Array:
     return keys
 
 
+def cell_keys(table: pd.DataFrame, by: Sequence[str], periods: Array) -> Array:
+    """One number for each combination of a unit and a period's number."""
+    return unit_keys(table, by) * _PERIODS_PER_UNIT + periods
+
+
 def unit_names(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
     """Each row's unit, as text."""
+    if not by:
+        return ["all losses"] * len(table)
     columns = [table[name].tolist() for name in by]
-    return [" / ".join(map(label_text, labels)) for labels in zip(*columns, strict=True)] or [
-        "all losses"
-    ] * len(table)
+    return [" / ".join(map(label_text, labels)) for labels in zip(*columns, strict=True)]
 
 
 def plain(table: pd.DataFrame) -> pd.DataFrame:
     """The table with ordinary columns in place of categorical ones, and a fresh index."""
-    categorical = [
-        name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)
-    ]
+    categorical = table.select_dtypes("category").columns
     changes = {name: table[name].astype(object).infer_objects() for name in categorical}
     return table.assign(**changes).reset_index(drop=True)

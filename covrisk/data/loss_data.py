@@ -76,20 +76,10 @@ class LossData:
         external_threshold: float | str | None = None,
         inflation: pd.DataFrame | None = None,
     ) -> None:
-        options = Options(
-            amount=amount,
-            date=date,
-            by=[by] if isinstance(by, str) else list(by or []),
-            period=period,
-            exposure=exposure,
-            start=start,
-            end=end,
-            fill=fill,
-            doubled=doubled,
-            date_order=date_order,
-            external_threshold=external_threshold,
-        )
-        self._show(build_panel(options, losses, covariates, external, inflation))
+        by = [by] if isinstance(by, str) else list(by or [])
+        options = Options(amount, date, by, period, exposure, start, end, fill, doubled, date_order)
+        panel = build_panel(options, losses, covariates, external, external_threshold, inflation)
+        self._show(panel)
         for message in self.warnings:
             warn(message)
 

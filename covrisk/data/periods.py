@@ -2,18 +2,22 @@
 
 import datetime as dt
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
 
 from covrisk.arrays import Array
-from covrisk.data.reading.columns import Cells
-from covrisk.data.reading.dates import Span, read_dates, span_of_number
+from covrisk.data.reading.conversion import RawColumn
+from covrisk.data.reading.dates import YEARS, Span, read_dates, span_of_number
 from covrisk.errors import CovriskError, check_choice
 from covrisk.tables.labels import fold
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
+#: The months from the start of year 0 to 1970, where numpy starts counting.
+_EPOCH = 1970 * 12
 DAY = np.timedelta64(1, "D")
 PERIOD_COLUMNS = ("period", "month", "quarter", "year")
 #: A year, a label such as "2011Q1", or a date.
@@ -39,7 +43,7 @@ class Spans:
         return np.where(self.months == 0, self.first + DAY, later.astype("datetime64[D]"))
 
 
-def _span_of(value: Any) -> Span | None:
+def _span_of(value: PeriodLike) -> Span | None:
     if isinstance(value, pd.Period):
         months = {"Y": 12, "A": 12, "Q": 3, "M": 1}.get(value.freqstr[0], 0)
         return value.start_time.date(), months
@@ -55,7 +59,7 @@ def _span_of(value: Any) -> Span | None:
 
 def _refuse_numbered_periods(column: pd.Series) -> None:
     """2020.01 to 2020.12, or 2020.1 to 2020.4, are months or quarters and not decimal years."""
-    parts = set(np.round(column[column.between(1800, 2200)].to_numpy(dtype=float) % 1 * 100, 6))
+    parts = set(np.round(column[column.between(*YEARS)].to_numpy(dtype=float) % 1 * 100, 6))
     if len(parts) > 2 and (parts <= set(range(1, 13)) or parts <= {10, 20, 30, 40}):
         raise CovriskError(
             f"Column {column.name!r} has values such as {column.dropna().iloc[0]}, which could be "
@@ -68,30 +72,30 @@ def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         local = column.dt.tz_localize(None) if column.dt.tz is not None else column
         return Spans(local.to_numpy().astype("datetime64[D]"), np.zeros(len(column), dtype=int))
-    cells = Cells.of(column, column.index)
+    raw = RawColumn.of(column, column.index)
     if column.dtype.kind == "f":
         _refuse_numbered_periods(column)
-    read = read_dates(cells.distinct[cells.is_text].tolist())
-    texts = iter(read.spans(str(column.name), cells.rows[cells.is_text], date_order, set()))
+    read = read_dates(raw.texts)
+    texts = iter(read.spans(str(column.name), raw.rows[raw.is_text], date_order, set()))
     spans = [
         (next(texts) if text else None) or _span_of(v)
-        for v, text in zip(cells.distinct, cells.is_text, strict=True)
+        for v, text in zip(raw.distinct, raw.is_text, strict=True)
     ]
     unread = np.array([span is None for span in spans], dtype=bool)
-    unread[cells.is_text] &= ~read.blank
+    unread[raw.is_text] &= ~read.blank
     if unread.any():
         raise CovriskError(
             f"Column {column.name!r} must hold dates, years or labels such as 2011Q1, but row "
-            f"{cells.rows[unread][0]} holds {cells.distinct[unread][0]!r}. Correct it."
+            f"{raw.rows[unread][0]} holds {raw.distinct[unread][0]!r}. Correct it."
         )
     first = np.array([span and span[0] for span in spans], dtype="datetime64[D]")
     months = np.array([span[1] if span else 0 for span in spans], dtype=int)
     if column.dtype.kind == "f" and (months == 12).any() and (column % 1 > 0).any():
         months = np.zeros_like(months)  # among decimal years, 2011.0 is the first of January
-    return Spans(first[cells.codes], months[cells.codes])
+    return Spans(first[raw.codes], months[raw.codes])
 
 
-def one_span(name: str, value: Any, date_order: str | None = None) -> Spans:
+def one_span(name: str, value: PeriodLike, date_order: str | None = None) -> Spans:
     """One date or label that was given as the argument `name`."""
     try:
         span = read_spans(pd.Series([value], name=name), date_order)
@@ -113,13 +117,12 @@ def period_column(
         if key not in names:
             continue
         column, used = table[names[key]], [names[key]]
-        part = (
-            column.astype(str).str.extract(r"^[Qq]?(\d\d?)(?:\.0)?$")[0] if key in _MONTHS else None
-        )
-        if part is not None and key != "year" and "year" in names and part.notna().all():
-            years = table[names["year"]].map(fold)
-            column = (years + ("Q" if key == "quarter" else "-") + part).rename(column.name)
-            used.append(names["year"])
+        if key in ("month", "quarter") and "year" in names:
+            part = column.astype(str).str.extract(r"^[Qq]?(\d\d?)(?:\.0)?$")[0]
+            if part.notna().all():
+                years = table[names["year"]].map(fold)
+                column = (years + ("Q" if key == "quarter" else "-") + part).rename(names[key])
+                used.append(names["year"])
         return used, read_spans(column, date_order)
     return [], None
 
@@ -145,27 +148,26 @@ class Calendar:
 
     def number(self, days: Array) -> Array:
         """The period that holds each day."""
-        return (days.astype("datetime64[M]").astype(np.int64) + 1970 * 12) // self.months
+        return (days.astype("datetime64[M]").astype(np.int64) + _EPOCH) // self.months
 
-    def first_day(self, numbers: Any) -> Array:
+    def first_day(self, numbers: Array) -> Array:
         """The first day of each period."""
-        months = np.asarray(numbers) * self.months - 1970 * 12
+        months = np.asarray(numbers) * self.months - _EPOCH
         return months.astype("datetime64[M]").astype("datetime64[D]")
 
-    def label(self, number: Any) -> int | str:
+    def label(self, number: int | np.integer) -> int | str:
         """2011, "2011Q1" or "2011-01"."""
         year, part = divmod(int(number), self.per_year)
-        labels: dict[str, int | str] = {
-            "quarter": f"{year}Q{part + 1}",
-            "month": f"{year}-{part + 1:02}",
-        }
-        return labels.get(self.period, year)
+        if self.period == "year":
+            return year
+        return f"{year}Q{part + 1}" if self.period == "quarter" else f"{year}-{part + 1:02}"
 
-    def of_time(self, time: Any) -> Array:
+    def of_time(self, time: ArrayLike) -> Array:
         """The period that holds each decimal year."""
+        # The nudge keeps the start of a period, such as 2011 + 1/12, from rounding down out of it.
         return np.floor(np.asarray(time, dtype=float) * self.per_year + 1e-9).astype(int)
 
-    def columns(self, numbers: Array) -> dict[str, Any]:
+    def columns(self, numbers: Array) -> dict[str, Array | ExtensionArray]:
         """The columns that formulas can use: period, time, year, and quarter or month."""
         distinct, position = np.unique(numbers, return_inverse=True)
         labels = pd.Series([self.label(number) for number in distinct]).array.take(position)

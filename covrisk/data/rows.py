@@ -1,10 +1,10 @@
 """Rows that a user gives for evaluation, put in the form of the cells."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
+from covrisk.arrays import Array
 from covrisk.data.external import SOURCE, with_source
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import conform, respell
@@ -21,7 +21,7 @@ def conform_rows(data: Panel | LossData, given: RowsLike) -> pd.DataFrame:
     rows = respell(respell(as_rows(given), data.by, "the rows"), data.losses.columns)
     for name, dtype in data.losses.dtypes.items():
         if name in rows and isinstance(dtype, pd.CategoricalDtype):
-            rows = rows.assign(**{name: conform(rows[name], dtype.categories)})
+            rows = rows.assign(**{str(name): conform(rows[name], dtype.categories)})
     if (unplaced := rows[data.by].isna().any(axis=1)).any():
         raise CovriskError(f"Row {listing(rows.index[unplaced])} names no unit. Fill it in.")
     if data.external is not None and SOURCE not in rows:
@@ -33,7 +33,7 @@ def conform_rows(data: Panel | LossData, given: RowsLike) -> pd.DataFrame:
     return rows
 
 
-def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Any]:
+def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Array | ExtensionArray]:
     """The calendar's columns, from `time` if it is there and otherwise from a period."""
     used, spans = period_column(rows.drop(columns="time", errors="ignore"), date, None)
     if "time" in rows:

@@ -1,18 +1,18 @@
 """The observation window, and dates that look wrong for it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from covrisk.arrays import Array
-from covrisk.data.periods import DAY, Calendar, Spans, one_span
+from covrisk.data.periods import DAY, Calendar, PeriodLike, Spans, one_span
 from covrisk.errors import CovriskError
 
 #: Dates cut off from the rest by this many days are placeholders, if they are few.
 _GAP = 3653
 #: A quiet end is suspect if this many losses would be expected in it.
 _EXPECTED = 7.0
+_DAYS_IN_MONTH = 30.4
 
 
 def placeholders(spans: Spans) -> Array:
@@ -22,6 +22,7 @@ def placeholders(spans: Spans) -> Array:
     if distinct.size < 3:
         return np.zeros(days.size, dtype=bool)
     wide = np.flatnonzero(np.diff(distinct) > max(_GAP, 8 * np.median(np.diff(distinct))))
+    # Wide gaps cut the dates into clusters. A real one has varied dates, or a fifth of the rows.
     cluster = np.searchsorted(distinct[wide], days)
     sizes = np.bincount(cluster[known], minlength=wide.size + 1)
     variety = np.bincount(np.searchsorted(distinct[wide], distinct))
@@ -34,31 +35,30 @@ class Window:
     """From the day `first` up to, but not including, the day `after`."""
 
     calendar: Calendar
-    first: Any
-    after: Any
+    first: np.datetime64
+    after: np.datetime64
 
     @classmethod
     def around(
-        cls, calendar: Calendar, days: Array, start: Any, end: Any, date_order: str | None
+        cls,
+        calendar: Calendar,
+        days: Array,
+        start: PeriodLike | None,
+        end: PeriodLike | None,
+        date_order: str | None,
     ) -> "Window":
         """From `start` to `end`, which default to the first and last period among `days`."""
         if not days.size:
             raise CovriskError("No loss has a date and a unit. Check the date and by columns.")
-        first, last = calendar.number(np.array([days.min(), days.max()]))
-        window = cls(
-            calendar,
-            calendar.first_day(first)
-            if start is None
-            else one_span("start", start, date_order).first[0],
-            calendar.first_day(last + 1)
-            if end is None
-            else one_span("end", end, date_order).after[0],
-        )
-        if window.first >= window.after:
-            raise CovriskError(
-                f"The window is empty: it runs from {window.first} to {window.after - DAY}."
-            )
-        return window
+        earliest, latest = calendar.number(np.array([days.min(), days.max()]))
+        first, after = calendar.first_day(np.array([earliest, latest + 1]))
+        if start is not None:
+            first = one_span("start", start, date_order).first[0]
+        if end is not None:
+            after = one_span("end", end, date_order).after[0]
+        if first >= after:
+            raise CovriskError(f"The window is empty: it runs from {first} to {after - DAY}.")
+        return cls(calendar, first, after)
 
     @property
     def periods(self) -> Array:
@@ -72,12 +72,14 @@ class Window:
         after = self.calendar.first_day(periods + 1)
         return (np.minimum(after, self.after) - np.maximum(first, self.first)) / (after - first)
 
-    def quiet_ends(self, days: Array, start: Any, end: Any) -> list[str]:
+    def quiet_ends(
+        self, days: Array, start: PeriodLike | None, end: PeriodLike | None
+    ) -> list[str]:
         """Warnings for data that seem to start or stop part-way through a period."""
         distinct, notes = np.unique(days), []
         # Dates that stand for whole months or quarters say nothing finer than their spacing.
         spacing = np.diff(distinct).min().astype(int) if distinct.size > 1 else 366
-        length = self.calendar.months * 30.4
+        length = self.calendar.months * _DAYS_IN_MONTH
         ends = [
             ("end", "stop", end, days.max(), self.after - DAY),
             ("start", "start", start, days.min(), self.first),

@@ -11,10 +11,10 @@ from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.tables.labels import Labels
 
 #: A table, a dict of columns, a list of rows, or one row as a dict or Series.
-RowsLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, object] | list[dict[str, Any]]
+RowsLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | list[dict[str, Any]]
 
 
-def as_rows(rows: Any) -> pd.DataFrame:
+def as_rows(rows: RowsLike) -> pd.DataFrame:
     """A table from a DataFrame, a dict of columns, or one row as a dict or Series."""
     if isinstance(rows, pd.Series) or (isinstance(rows, Mapping) and is_one_row(rows)):
         return pd.DataFrame([dict(rows)])
@@ -25,7 +25,7 @@ def as_rows(rows: Any) -> pd.DataFrame:
     return rows
 
 
-def is_one_row(rows: Any) -> bool:
+def is_one_row(rows: RowsLike) -> bool:
     """Whether `rows` is a single row of scalars, and not a table."""
     return isinstance(rows, pd.Series) or (
         isinstance(rows, Mapping) and all(np.ndim(value) == 0 for value in rows.values())

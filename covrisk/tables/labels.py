@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,15 @@ from covrisk.errors import CovriskError, unknown
 
 #: One value of a column of labels: usually text, but numbers and booleans serve too.
 Label: TypeAlias = Hashable
+#: Combined keys are renumbered before they pass this, so that they fit in 64 bits.
+_LARGEST_KEY = 2**62
+#: Up to this many distinct numbers written as text may be codes for groups.
+_MOST_CODES = 10
+#: With this share of numbers among a column's values, the rest are taken for stray text.
+_NUMERIC_SHARE = 0.3
 
 
-def label_text(value: Any) -> str:
+def label_text(value: object) -> str:
     """A label as text, so that 1, 1.0 and "1" are one level."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -24,9 +30,9 @@ def label_text(value: Any) -> str:
 
 def looks_numeric(is_number: Array) -> bool:
     """Whether a text column's distinct values are really numbers, perhaps with stray text."""
-    return bool(
-        is_number.size > 10 if is_number.all() else is_number.sum() >= max(3, 0.3 * is_number.size)
-    )
+    if is_number.all():
+        return is_number.size > _MOST_CODES
+    return bool(is_number.sum() >= max(3, _NUMERIC_SHARE * is_number.size))
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Labels:
     declared: bool = False
 
     @classmethod
-    def of(cls, values: Any) -> "Labels":
+    def of(cls, values: "pd.Series | Array | Labels") -> "Labels":
         """Labels from any column, in its own order if it has one and otherwise sorted."""
         if isinstance(values, Labels):
             return values
@@ -80,13 +86,13 @@ def distinct_rows(columns: Sequence[Array], size: int) -> Array:
     key, span = np.zeros(size, dtype=np.int64), 1
     for values in columns:
         codes, distinct = pd.factorize(values, sort=True)
-        if span * distinct.size >= 2**62:
+        if span * distinct.size >= _LARGEST_KEY:
             key, span = pd.factorize(key, sort=True)[0], size
         key, span = key * distinct.size + codes, span * distinct.size
     return pd.factorize(key, sort=True)[0]
 
 
-def fold(name: Any) -> str:
+def fold(name: object) -> str:
     """A header or label without its letter case and stray spaces."""
     text = unicodedata.normalize("NFC", label_text(name)).replace("\u200b", "")
     return " ".join(text.split()).casefold()

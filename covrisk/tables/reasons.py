@@ -1,7 +1,6 @@
 """Rows that are set aside, each under the first reason that applies to it."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ def account_for(
     ]
 
 
-def left_out_message(rows: Collection[Any], read: int, reason: str, what: str = "rows") -> str:
+def left_out_message(rows: Collection[object], read: int, reason: str, what: str = "rows") -> str:
     """A sentence on rows that were left out."""
     return f"Left out {len(rows):,} of {read:,} {what}, {reason}: row {listing(rows)}."
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,17 +38,14 @@ class Quantile:
 ThresholdLike: TypeAlias = float | str | Quantile
 
 
-def check_threshold(threshold: Any) -> ThresholdLike:
+def check_threshold(threshold: ThresholdLike | None) -> ThresholdLike:
     """A threshold as the specification keeps it."""
     if isinstance(threshold, str | Quantile):
         return threshold
     if threshold is None:
         return 0.0
-    if (
-        isinstance(threshold, Real)
-        and not isinstance(threshold, bool)
-        and 0 <= float(threshold) < np.inf
-    ):
+    is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
+    if is_number and 0 <= float(threshold) < np.inf:
         return float(threshold)
     raise CovriskError(
         f"A threshold is an amount of zero or more, a column name or a Quantile; got {threshold!r}."
@@ -84,9 +81,8 @@ class Thresholds:
             return cls(threshold)
         if not threshold.by:
             return cls(float(np.quantile(amounts, threshold.level)))
-        quantiles = (
-            pd.Series(amounts).groupby(_groups(frame, threshold.by)).quantile(threshold.level)
-        )
+        groups = _groups(frame, threshold.by)
+        quantiles = pd.Series(amounts).groupby(groups).quantile(threshold.level)
         return cls(None, threshold.by, {str(k): float(v) for k, v in quantiles.items()})
 
     def at(self, frame: pd.DataFrame) -> Array:
@@ -116,8 +112,6 @@ class Thresholds:
     def __str__(self) -> str:
         if self.value is not None:
             return f"{self.value:,.10g}"
-        return (
-            f"its quantile by {', '.join(self.columns)}"
-            if self.by_group
-            else f"column {self.columns[0]}"
-        )
+        if self.by_group:
+            return f"its quantile by {', '.join(self.columns)}"
+        return f"column {self.columns[0]}"

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from covrisk.arrays import Array
-from covrisk.data.reading.numbers import MISSING
+from covrisk.data.reading.numbers import LONGEST, MISSING
 from covrisk.errors import CovriskError
 
 ORDERS = ("dmy", "mdy", "ymd")
 #: The first day of a span and its length in months: 0 for a day, or 1, 3 or 12.
 Span = tuple[dt.date, int]
 EXCEL_EPOCH = dt.date(1899, 12, 30)
+#: The numbers that are read as years, and as Excel's serial dates (1927 to 2119).
+YEARS, SERIALS = (1800, 2200), (10_000, 80_000)
 
 _MONTH_NAMES = (
     "january januar janvier enero gennaio januari jänner janv",
@@ -60,9 +62,8 @@ def _year(text: str) -> int:
 
 
 def _named_month(text: str) -> Span | None:
-    words = re.findall(
-        r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b| of | de ", " ", text)
-    )
+    bare = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b| of | de ", " ", text)
+    words = re.findall(r"\d+|[^\W\d_]+", bare)
     months = [_MONTHS[w] for w in words if w in _MONTHS]
     numbers = [w for w in words if w.isdigit()]
     if len(months) != 1 or len(numbers) not in (1, 2) or len(words) != len(numbers) + 1:
@@ -77,14 +78,14 @@ def span_of_number(number: float) -> Span | None:
     """A year, a decimal year, an Excel serial, or digits such as 201103 or 20110331."""
     whole = int(number) if np.isfinite(number) else -1
     try:
-        if 1800 <= whole <= 2200:
+        if YEARS[0] <= whole <= YEARS[1]:
             start = dt.date(whole, 1, 1)
             if number == whole:
                 return start, 12
             days = (dt.date(whole + 1, 1, 1) - start).days
             return start + dt.timedelta(int((number - whole) * days)), 0
-        # 0 and 1 are the serials that a spreadsheet gives for no date.
-        if 10_000 <= whole <= 80_000 or whole in (0, 1, 2_958_465):
+        # 0, 1 and 31 December 9999 are the serials that a spreadsheet gives for no date.
+        if SERIALS[0] <= whole <= SERIALS[1] or whole in (0, 1, 2_958_465):
             return EXCEL_EPOCH + dt.timedelta(whole), 0
         if 180_001 <= whole <= 220_012:
             return dt.date(whole // 100, whole % 100, 1), 1
@@ -105,7 +106,7 @@ def _in_order(fields: Sequence[str], order: str) -> Span | None:
 
 def _read_one(text: str) -> tuple[Span | None, ...]:
     """The text's span under each order."""
-    if len(text) > 60:
+    if len(text) > LONGEST:
         return (None,) * 3
     text = _WEEKDAY.sub("", _TIME.sub("", " ".join(text.lower().split())))
     if fields := _FIELDS.fullmatch(text):
@@ -114,9 +115,8 @@ def _read_one(text: str) -> tuple[Span | None, ...]:
     try:
         for pattern, months in _LABELS:
             if match := pattern.fullmatch(text):
-                return (
-                    (dt.date(_year(match["y"]), (int(match["n"]) - 1) * months + 1, 1), months),
-                ) * 3
+                first = dt.date(_year(match["y"]), (int(match["n"]) - 1) * months + 1, 1)
+                return ((first, months),) * 3
         return (_named_month(text),) * 3
     except (ValueError, OverflowError):
         return (None,) * 3
@@ -179,8 +179,8 @@ class Dates:
             failing = min(self._failing("dmy"), self._failing("mdy"), key=np.sum)
             raise CovriskError(
                 f"Column {name!r} has {example(failing if failing.any() else self.readable)}, "
-                f"which reads "
-                'only with the year first. Correct it, or give date_order="ymd" (--date-order).'
+                'which reads only with the year first. Correct it, or give date_order="ymd" '
+                "(--date-order)."
             )
         candidates = [self.readings[each] for each in orders]
         differing = np.array([len(set(spans)) > 1 for spans in zip(*candidates, strict=True)], bool)

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,12 @@ from covrisk.data.reading.dates import read_dates
 from covrisk.data.reading.numbers import read_numbers
 from covrisk.errors import CovriskError, listing
 
+#: One line of a file: texts, or from a workbook also numbers and dates.
+Row: TypeAlias = Sequence[object]
+#: The filled rows among which a header is looked for.
 _SEARCHED = 100
+#: The distinct labels of a column among which a subtotal is looked for.
+_MOST_LABELS = 5_000
 _SUM = r"(?:(?:grand|sub)[- ]?)?(?:totals?|sum|summe|gesamt\w*|totaal|totale|somme|summa|suma)"
 _TOTAL = re.compile(
     rf"(?:{_SUM}|average|mean|median|count|max(?:imum)?|min(?:imum)?):?", re.IGNORECASE
@@ -23,7 +28,7 @@ _ANY_SUM = re.compile(rf"{_SUM}:?", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
 
-def _filled(row: Sequence[Any]) -> list[str]:
+def _filled(row: Row) -> list[str]:
     return [text for cell in row if (text := str(cell).strip())]
 
 
@@ -35,7 +40,7 @@ def _is_units(texts: list[str]) -> bool:
     return all(map(_UNIT.fullmatch, texts))
 
 
-def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
+def find_header(rows: Sequence[Row]) -> int | None:
     """The position of the row of names: the last row of words before the values start."""
     filled = [(i, texts) for i, row in enumerate(rows[: 3 * _SEARCHED]) if (texts := _filled(row))]
     if not filled:
@@ -70,13 +75,11 @@ class Layout:
     """A table's names and rows, with each row's number in the file."""
 
     names: list[str]
-    rows: list[Sequence[Any]]
+    rows: list[Row]
     numbers: list[int]
 
 
-def lay_out(
-    grid: Sequence[Sequence[Any]], header_row: int | None, before: int, notes: list[str]
-) -> Layout:
+def lay_out(grid: Sequence[Row], header_row: int | None, before: int, notes: list[str]) -> Layout:
     """The table in `grid`, whose first row is row ``before + 1`` of the file."""
     header = find_header(grid) if header_row is None else header_row - 1 - before
     if header is None or not 0 <= header < len(grid):
@@ -87,10 +90,7 @@ def lay_out(
         notes.append(f"Skipped above the header: row {listing(titles)}.")
     names = [" ".join(_name(cell).split()) for cell in grid[header]]
     width = len(names)
-    rows = []
-    numbers = []
-    repeats = []
-    short = []
+    rows, numbers, repeats, short = [], [], [], []
     for number, row in enumerate(grid[header + 1 :], before + header + 2):
         if not (row and str(row[0]).strip()) and not _filled(row):
             continue
@@ -103,7 +103,8 @@ def lay_out(
                 "that contains the delimiter, or name the delimiter with delimiter=."
             )
         if len(row) < width:
-            short += [number] * any(names[len(row) :])
+            if any(names[len(row) :]):
+                short.append(number)
             row = [*row, *[""] * (width - len(row))]
         rows.append(row)
         numbers.append(number)
@@ -122,11 +123,11 @@ def lay_out(
     return Layout(names, rows, numbers)
 
 
-def _name(cell: Any) -> str:
+def _name(cell: object) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip("\ufeff")
 
 
-def _below_table(rows: list[Sequence[Any]]) -> str | None:
+def _below_table(rows: list[Row]) -> str | None:
     """What the last row is, if it is not data."""
     texts = _filled(rows[-1])
     usual = max(len(_filled(row)) for row in rows[:20])
@@ -135,10 +136,8 @@ def _below_table(rows: list[Sequence[Any]]) -> str | None:
     if len(texts) == 1 and usual > 1 and _only_words(texts) and (usual > 2 or " " in texts[0]):
         return "a footnote"
     cells = [str(cell).strip() for cell in rows[-1]]
-    at = next(
-        (i for i, text in enumerate(cells) if _TOTAL.fullmatch(text) or _TOTAL_OF.fullmatch(text)),
-        None,
-    )
+    named = (i for i, t in enumerate(cells) if _TOTAL.fullmatch(t) or _TOTAL_OF.fullmatch(t))
+    at = next(named, None)
     if at is None:
         bare = not cells[0] and len(texts) < usual and read_numbers(texts).readable.all()
         return "totals" if bare and _adds_up(rows) else None
@@ -155,24 +154,20 @@ def _is_date(text: str) -> bool:
     return bool(read_dates([text]).readable[0] and not read_numbers([text]).readable[0])
 
 
-def _adds_up(rows: list[Sequence[Any]]) -> bool:
+def _adds_up(rows: list[Row]) -> bool:
     """Whether some number in the last row is the sum of its column."""
     for column in zip(*rows, strict=False):
         if len(rows) > 2 and read_numbers([str(column[-1]).strip()]).readable[0]:
             readings = read_numbers([str(cell).strip() for cell in column]).readings.values()
-            if any(
-                v[-1] != 0 and np.isclose(np.nansum(v[:-1]), v[-1], rtol=1e-6) for v in readings
-            ):
+            totals = ((np.nansum(v[:-1]), v[-1]) for v in readings if v[-1] != 0)
+            if any(np.isclose(summed, last, rtol=1e-6) for summed, last in totals):
                 return True
     return False
 
 
 def subtotal_rows(distinct: Array, codes: Array) -> Array:
     """The positions in a column of a rare label that reads as a total."""
-    named = [
-        i
-        for i, text in enumerate(distinct[:5000])
-        if isinstance(text, str) and _ANY_SUM.fullmatch(text)
-    ]
+    labels = enumerate(distinct[:_MOST_LABELS])
+    named = [i for i, text in labels if isinstance(text, str) and _ANY_SUM.fullmatch(text)]
     rows = np.flatnonzero(np.isin(codes, named))
     return rows if rows.size <= max(codes.size / 5, 1) else rows[:0]

@@ -11,6 +11,8 @@ from covrisk.errors import CovriskError
 
 #: What stands for no value in a column of numbers or dates. In a column of labels it is a label.
 MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "-", "–", "—"])
+#: No number or date takes more characters than this, so longer texts are not searched.
+LONGEST = 60
 _CODES = (
     "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|"
     "DKK|PLN|CZK|HUF|ZAR|BRL|MXN|HKD|SGD|KRW|TRY|RUB|ILS|AED"
@@ -90,8 +92,7 @@ class Numbers:
         if (len(marks) != 1 or doubtful) and differing.any():
             raise CovriskError(
                 f"Column {name!r} is ambiguous: {example(differing)} could hold a decimal mark or "
-                f"a "
-                'thousands separator. Settle it with decimal="." or decimal="," (--decimal).'
+                'a thousands separator. Settle it with decimal="." or decimal="," (--decimal).'
             )
         return self.readings[min(marks, default=".")]
 
@@ -102,22 +103,21 @@ def _read_one(text: str) -> tuple[float, float, str]:
     found = _CURRENCY.search(text)
     bare = _CURRENCY.sub("", text, count=1).strip().removesuffix(",-").removesuffix(".-")
     bracketed = bare.startswith("(") and bare.endswith(")")
-    match = _SIGNED.fullmatch(bare[1:-1].strip() if bracketed else bare) if len(bare) < 60 else None
+    inside = bare[1:-1].strip() if bracketed else bare
+    match = _SIGNED.fullmatch(inside) if len(bare) < LONGEST else None
     signs = bracketed + bool(match["before"]) + bool(match["after"]) if match else 2
     if not match or signs > 1 or (not found and _CODE_LIKE.match(match["body"])):
         return np.nan, np.nan, ""
     factor = -1 if signs and match["before"] != "+" else 1
+    divisor = 100 if match["percent"] else 1
     values = []
     for mark, pattern in _READINGS.items():
         digits = re.sub(rf"[^0-9{mark}]", "", match["body"]).replace(",", ".")
         # A mantissa is never grouped in thousands.
-        fits = pattern.fullmatch(match["body"]) and not (
-            match["power"] and len(digits) < len(match["body"])
-        )
+        grouped_mantissa = match["power"] and len(digits) < len(match["body"])
+        fits = pattern.fullmatch(match["body"]) and not grouped_mantissa
         value = float(digits + (match["power"] or "")) if fits else np.nan
-        values.append(
-            factor * value / (100 if match["percent"] else 1) if np.isfinite(value) else np.nan
-        )
+        values.append(factor * value / divisor if np.isfinite(value) else np.nan)
     currency = found.group() if found else ""
     return values[0], values[1], _SAME_CURRENCY.get(currency, currency)
 
@@ -135,10 +135,8 @@ def _read_plain(texts: Sequence[str]) -> Numbers | None:
         return None
     if "." not in joined:
         return Numbers(texts, {".": values, ",": values}, np.isnan(values))
-    deciding = next(
-        (i for i, t in enumerate(texts) if "." in t and np.isnan(_read_one(t)[1])), None
-    )
-    if deciding is None:
+    needing_point = (i for i, t in enumerate(texts) if "." in t and np.isnan(_read_one(t)[1]))
+    if (deciding := next(needing_point, None)) is None:
         return None
     other = values.copy()
     other[deciding] = np.nan

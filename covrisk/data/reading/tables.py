@@ -3,23 +3,36 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from covrisk import limits
 from covrisk.arrays import Array
-from covrisk.data.reading.columns import Cells, check_conventions, convert_columns
+from covrisk.data.reading.conversion import RawColumn, check_conventions, convert_columns
+from covrisk.data.reading.grids import check_cells, text_grid, workbook_grid
 from covrisk.data.reading.layout import lay_out, subtotal_rows
-from covrisk.data.reading.sources import check_cells, text_grid, workbook_grid
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.tables.labels import fold
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SOURCE = "covrisk_source"
+#: Columns in order with their names.
+_Columns = Sequence[tuple[str, Sequence[object] | pd.Series]]
+
+
+class FileRecord(TypedDict, total=False):
+    """What a table keeps of its file. `runs` holds where unbroken rows start, and their numbers."""
+
+    file: str
+    sha256: str
+    notes: list[str]
+    runs: list[list[int]]
+    fingerprint: str
 
 
 def read_bytes(path: Path) -> bytes:
@@ -84,15 +97,13 @@ def read_table(
             typed = list(zip(layout.names, zip(*layout.rows, strict=False), strict=False))
             numbers = np.array(layout.numbers)
         columns = _named(typed, numbers)
-        texts = {name: values for name, values in columns.items() if isinstance(values, Cells)}
-        wanted = {fold(name) for name in (texts if convert is None else convert)} - set(
-            map(fold, text)
-        )
+        texts = {name: values for name, values in columns.items() if isinstance(values, RawColumn)}
+        wanted = set(map(fold, texts if convert is None else convert)) - set(map(fold, text))
         table = pd.DataFrame(columns | convert_columns(texts, decimal, date_order, wanted))
     except CovriskError as error:
         raise CovriskError(f"Cannot read {path}. {error}") from None
-    for name, cells in texts.items():
-        for message in _suspicions(name, cells, table[name], numbers):
+    for name, unread in texts.items():
+        for message in _suspicions(name, unread, table[name], numbers):
             notes.append(message)
             warn(f"{path.name}: {message}")
     starts = np.flatnonzero(np.diff(numbers, prepend=-1) != 1)
@@ -106,16 +117,16 @@ def read_table(
     return table
 
 
-def _suspicions(name: str, cells: Cells, column: pd.Series, numbers: Array) -> Iterator[str]:
+def _suspicions(name: str, raw: RawColumn, column: pd.Series, numbers: Array) -> Iterator[str]:
     """Warnings of what was read as data but may not be."""
-    if (rows := subtotal_rows(cells.distinct, cells.codes)).size:
+    if (rows := subtotal_rows(raw.distinct, raw.codes)).size:
         yield (
             f"Row {listing(numbers[rows])} reads as a total in {name!r}, but was kept. "
             "If it is one, delete it."
         )
-    few = column.dtype.kind == "f" and cells.distinct.size <= min(200, len(column) / 2)
-    if few and len(set(cells.distinct) - {""}) > column.nunique():
-        spellings = pd.Series(cells.distinct[cells.codes]).groupby(column).unique()
+    few = column.dtype.kind == "f" and raw.distinct.size <= min(200, len(column) / 2)
+    if few and len(set(raw.distinct) - {""}) > column.nunique():
+        spellings = pd.Series(raw.distinct[raw.codes]).groupby(column).unique()
         if merged := [texts for texts in spellings if len(texts) > 1]:
             yield (
                 f"In {name!r}, {listing(merged[0])} were read as one number. "
@@ -123,7 +134,7 @@ def _suspicions(name: str, cells: Cells, column: pd.Series, numbers: Array) -> I
             )
 
 
-def _read_parquet(path: Path) -> tuple[list[tuple[str, Any]], Array]:
+def _read_parquet(path: Path) -> tuple[_Columns, Array]:
     try:
         from pyarrow import ArrowException, parquet
     except ImportError:
@@ -137,27 +148,26 @@ def _read_parquet(path: Path) -> tuple[list[tuple[str, Any]], Array]:
     if levels := [name for name in table.index.names if name and name not in table]:
         table = table.reset_index(levels)
     table = table.reset_index(drop=True)
-    return [(str(name).strip(), column) for name, column in table.items()], np.arange(
-        len(table)
-    ) + 1
+    columns = [(str(name).strip(), column) for name, column in table.items()]
+    return columns, np.arange(len(table)) + 1
 
 
-def _named(columns: list[tuple[str, Any]], numbers: Array) -> dict[str, Any]:
-    """Columns by name, as `Cells` unless the file gave them a type."""
-    named: dict[str, Any] = {}
+def _named(columns: _Columns, numbers: Array) -> dict[str, RawColumn | pd.Series]:
+    """Columns by name, as `RawColumn` unless the file gave them a type."""
+    named: dict[str, RawColumn | pd.Series] = {}
     for position, (name, values) in enumerate(columns, 1):
-        kind = pd.api.types.infer_dtype(values) if isinstance(values, pd.Series) else "string"
-        if kind == "decimal":
-            values = values.astype(float)
-        elif kind in ("string", "date"):
-            values = Cells.of(values, numbers)
-            if not name and not any(values.distinct):
-                continue
-        named[name or f"column {position}"] = values
-    doubled = [
-        name for name, n in Counter(fold(name) for name, _ in columns if name).items() if n > 1
-    ]
-    if doubled:
+        key = name or f"column {position}"
+        if isinstance(values, pd.Series) and (kind := infer_dtype(values)) not in (
+            "string",
+            "date",
+        ):
+            named[key] = values.astype(float) if kind == "decimal" else values
+            continue
+        raw = RawColumn.of(values, numbers)
+        if name or any(raw.distinct):
+            named[key] = raw
+    uses = Counter(fold(name) for name, _ in columns if name)
+    if doubled := [name for name, count in uses.items() if count > 1]:
         raise CovriskError(f"More than one column is named {doubled[0]!r}. Rename one.")
     return named
 
@@ -167,14 +177,12 @@ def _fingerprint(table: pd.DataFrame) -> str:
     return hashlib.sha256(f"{len(table)}{sample}".encode(errors="replace")).hexdigest()[:16]
 
 
-def source_of(table: pd.DataFrame) -> dict[str, Any]:
+def source_of(table: pd.DataFrame) -> FileRecord:
     """What `read_table` recorded of a table's file, unless the rows have changed since."""
-    source = table.attrs.get(_SOURCE)
-    return (
-        source
-        if isinstance(source, dict) and source.get("fingerprint") == _fingerprint(table)
-        else {}
-    )
+    source: FileRecord | None = table.attrs.get(_SOURCE)
+    if isinstance(source, dict) and source.get("fingerprint") == _fingerprint(table):
+        return source
+    return {}
 
 
 def row_numbers(table: pd.DataFrame) -> Array:

@@ -3,18 +3,22 @@
 import codecs
 import csv
 import io
+import math
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from covrisk import limits
-from covrisk.data.reading.layout import find_header
+from covrisk.data.reading.layout import Row, find_header
 from covrisk.errors import CovriskError, check_choice, listing
 
-Grid = list[list[Any]]
+if TYPE_CHECKING:
+    from _csv import Reader
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +27,10 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030"]
+#: A code page earlier in that list wins unless its text is more garbled by this much.
+_CHAOS_MARGIN = 0.05
+#: The characters from which the delimiter is worked out.
+_SNIFFED = 200_000
 
 
 def check_cells(cells: int, columns: int) -> None:
@@ -53,9 +61,8 @@ def _detect_encoding(raw: bytes, notes: list[str]) -> str:
             for name in m.could_be_from_charset
         }
         least = min(chaos.values(), default=0.0)
-        encoding = next(
-            (page for page in _CODE_PAGES if chaos.get(page, 9) <= least + 0.05), "cp1252"
-        )
+        plausible = (p for p in _CODE_PAGES if chaos.get(p, math.inf) <= least + _CHAOS_MARGIN)
+        encoding = next(plausible, "cp1252")
         notes.append(
             f"It is not UTF-8, and was read as {encoding}. If its accented letters look wrong, "
             "name the code page with encoding= (--encoding)."
@@ -66,7 +73,7 @@ def _detect_encoding(raw: bytes, notes: list[str]) -> str:
 
 def text_grid(
     raw: bytes, encoding: str | None, delimiter: str | None, notes: list[str]
-) -> tuple[Grid, int]:
+) -> tuple[list[list[str]], int]:
     """The rows of a delimited file, and the number of lines before the first."""
     encoding = encoding or _detect_encoding(raw, notes)
     try:
@@ -80,9 +87,8 @@ def text_grid(
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):
         text = text[declared.end() :]
         delimiter = delimiter or declared[1]
-    delimiter = (
-        "\t" if delimiter in ("tab", "\\t") else delimiter or _detect_delimiter(text[:200_000])
-    )
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    delimiter = delimiter or _detect_delimiter(text[:_SNIFFED])
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise CovriskError(f'delimiter must be one character, such as ";"; got {delimiter!r}.')
     check_cells(text.count(delimiter) + text.count("\n"), 0)
@@ -98,7 +104,7 @@ def text_grid(
     return rows, int(bool(declared))
 
 
-def _refuse_swallowed_rows(rows: Grid, delimiter: str) -> None:
+def _refuse_swallowed_rows(rows: list[list[str]], delimiter: str) -> None:
     """A quote that is never closed takes the following lines into one cell."""
     width = Counter(map(len, rows)).most_common(1)[0][0]
     for number, row in enumerate(rows, 1):
@@ -107,10 +113,9 @@ def _refuse_swallowed_rows(rows: Grid, delimiter: str) -> None:
             raise CovriskError(f"Row {number} opens a quote that swallows the next rows. Close it.")
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " "
-    )
+def _reader(text: str, delimiter: str) -> "Reader":
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
 
 
 def _detect_delimiter(sample: str) -> str:
@@ -145,14 +150,13 @@ def _check_archive(path: Path) -> None:
                 cells = re.findall(
                     rb'<c r="([A-Z]{1,3})(\d{1,8})"[^>]*[^/>]?(?<!/)>', archive.read(name)
                 )
-                letters = max(
-                    {column for column, _ in cells}, key=lambda c: (len(c), c), default=b"A"
-                )
+                used = {column for column, _ in cells}
+                letters = max(used, key=lambda column: (len(column), column), default=b"A")
                 columns = sum((code - 64) * 26**place for place, code in enumerate(letters[::-1]))
                 check_cells(columns * (int(cells[-1][1]) if cells else 0), columns)
 
 
-def workbook_grid(path: Path, sheet: str | int | None, notes: list[str]) -> Grid:
+def workbook_grid(path: Path, sheet: str | int | None, notes: list[str]) -> Sequence[Row]:
     """The rows of one sheet. With none named, the workbook must hold only one table."""
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -181,7 +185,7 @@ def workbook_grid(path: Path, sheet: str | int | None, notes: list[str]) -> Grid
     return grids[tables[0]] if tables else []
 
 
-def _holds_table(grid: Grid) -> bool:
+def _holds_table(grid: Sequence[Row]) -> bool:
     header = find_header(grid)
     below = [] if header is None else grid[header + 1 : header + 200]
     return sum(sum(cell != "" for cell in row) > 1 for row in below) > 1

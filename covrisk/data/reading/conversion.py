@@ -1,13 +1,14 @@
 """Columns of cells to typed columns: numbers, dates, or text left as it is."""
 
 import datetime as dt
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from covrisk.arrays import Array
 from covrisk.data.reading.dates import ORDERS, Dates, read_dates, span_label
@@ -15,9 +16,16 @@ from covrisk.data.reading.numbers import Numbers, read_numbers
 from covrisk.errors import check_choice
 from covrisk.tables.labels import fold, label_text
 
+Typed: TypeAlias = Array | ExtensionArray
+_Read = TypeVar("_Read", Numbers, Dates)
+#: A column is of numbers, or of dates, if more than this share of its filled cells are.
+_MAJORITY = 0.6
+#: Past this, a float no longer holds every whole number.
+_LARGEST_WHOLE = 2**53
+
 
 @dataclass(frozen=True)
-class Cells:
+class RawColumn:
     """A column as its distinct values. Only the texts among them need reading."""
 
     codes: Array
@@ -25,7 +33,7 @@ class Cells:
     rows: Array
 
     @classmethod
-    def of(cls, values: Any, rows: Sequence[int] | Array) -> "Cells":
+    def of(cls, values: Sequence[object] | pd.Series, rows: Array | pd.Index) -> "RawColumn":
         """From cells and their row numbers."""
         codes, distinct = pd.factorize(np.asarray(values, dtype=object), use_na_sentinel=False)
         first = np.empty(len(distinct), dtype=int)
@@ -38,17 +46,23 @@ class Cells:
         """Which distinct values are text."""
         return np.array([isinstance(value, str) for value in self.distinct], dtype=bool)
 
-    def _promising(self, read: Any, typed: tuple[type, ...]) -> Any:
+    @property
+    def texts(self) -> list[str]:
+        """The distinct values that are text."""
+        return self.distinct[self.is_text].tolist()
+
+    def _promising(
+        self, read: Callable[[list[str]], _Read], typed: tuple[type, ...]
+    ) -> _Read | None:
         """The texts as read by `read`, if most of the column's filled cells are of that kind."""
-        texts = self.distinct[self.is_text].tolist()
-        others = self.distinct[~self.is_text]
+        texts, others = self.texts, self.distinct[~self.is_text]
         already = np.array([isinstance(v, typed) and not isinstance(v, bool) for v in others], bool)
         if not already.any() and not read(texts[:50] + texts[-50:]).readable.any():
             return None
         found, weights = read(texts), np.bincount(self.codes)
         fitting = weights[self.is_text] @ found.readable + weights[~self.is_text] @ already
         filled = self.codes.size - weights[self.is_text] @ found.blank
-        return found if fitting > 0.6 * filled else None
+        return found if fitting > _MAJORITY * filled else None
 
     @cached_property
     def numbers(self) -> Numbers | None:
@@ -57,7 +71,7 @@ class Cells:
         if found is None:
             return None
         # Codes such as 007 or 01.2011 make the whole column something other than amounts.
-        unread = (found.texts[i] for i in np.flatnonzero(~found.readable))
+        unread = (found.texts[i] for i in np.flatnonzero(~found.readable).tolist())
         return None if any(text[:1] == "0" and text[1:2].isdigit() for text in unread) else found
 
     @cached_property
@@ -65,25 +79,27 @@ class Cells:
         """The texts as dates, if this is a column of dates."""
         return None if self.numbers else self._promising(read_dates, (dt.date,))
 
-    def _merged(self, read: Any, values: Sequence[Any] | Array) -> pd.Series:
+    def _merged(self, read: Numbers | Dates, values: Sequence[object] | Array) -> pd.Series:
         """The column with its readable texts replaced. Any other text stays, to be named on use."""
         distinct = self.distinct.copy()
         replaced = np.where(read.readable, np.asarray(values, dtype=object), distinct[self.is_text])
         distinct[self.is_text] = np.where(read.blank, np.array(None), replaced)
         return pd.Series(distinct, dtype=object)
 
-    def as_numbers(self, name: str, decimal: str | None, elsewhere: set[str], read: Numbers) -> Any:
+    def as_numbers(
+        self, name: str, decimal: str | None, elsewhere: set[str], read: Numbers
+    ) -> Array:
         """The column as numbers; whole ones as integers."""
         merged = self._merged(read, read.values(name, self.rows[self.is_text], decimal, elsewhere))
         if (read.readable | read.blank).all() and not any(
             isinstance(v, dt.date | dt.time | dt.timedelta) for v in merged[~self.is_text]
         ):
             values = merged.to_numpy(dtype=float, na_value=np.nan)
-            whole = np.all(values % 1 == 0) and np.all(np.abs(values) < 2**53)
+            whole = np.all(values % 1 == 0) and np.all(np.abs(values) < _LARGEST_WHOLE)
             return (values.astype(np.int64) if whole else values)[self.codes]
         return merged.to_numpy()[self.codes]
 
-    def as_dates(self, name: str, order: str | None, elsewhere: set[str], read: Dates) -> Any:
+    def as_dates(self, name: str, order: str | None, elsewhere: set[str], read: Dates) -> Typed:
         """The column as dates, or as period labels in their standard spelling."""
         spans = read.spans(name, self.rows[self.is_text], order, elsewhere)
         merged = self._merged(read, [s and (span_label(s) if s[1] else s[0]) for s in spans])
@@ -92,7 +108,7 @@ class Cells:
             return np.array(days, dtype="datetime64[D]").astype("datetime64[s]")[self.codes]
         return merged.infer_objects().array.take(self.codes)
 
-    def as_text(self) -> Any:
+    def as_text(self) -> Typed:
         """The column as labels, with empty cells missing."""
         tidy = [v if isinstance(v, bool) else label_text(v) or None for v in self.distinct]
         return pd.Series(tidy).array.take(self.codes)
@@ -107,22 +123,22 @@ def check_conventions(decimal: str | None, date_order: str | None) -> None:
 
 
 def convert_columns(
-    columns: Mapping[str, Cells],
+    columns: Mapping[str, RawColumn],
     decimal: str | None,
     date_order: str | None,
     wanted: Collection[str],
-) -> dict[str, Any]:
+) -> dict[str, Typed]:
     """Type the `wanted` columns. One that is ambiguous alone follows the others, if they agree."""
-    read = [cells for name, cells in columns.items() if fold(name) in wanted]
-    marks = {mark for cells in read if cells.numbers for mark in cells.numbers.marks}
+    read = [raw for name, raw in columns.items() if fold(name) in wanted]
+    marks = {mark for raw in read if raw.numbers for mark in raw.numbers.marks}
     orders = set(ORDERS).intersection(*(c.dates.orders for c in columns.values() if c.dates))
-    typed = {}
-    for name, cells in columns.items():
+    typed: dict[str, Typed] = {}
+    for name, raw in columns.items():
         skipped = fold(name) not in wanted
-        if cells.numbers and not skipped:
-            typed[name] = cells.as_numbers(name, decimal, marks, cells.numbers)
-        elif cells.dates and not skipped:
-            typed[name] = cells.as_dates(name, date_order, orders, cells.dates)
+        if raw.numbers and not skipped:
+            typed[name] = raw.as_numbers(name, decimal, marks, raw.numbers)
+        elif raw.dates and not skipped:
+            typed[name] = raw.as_dates(name, date_order, orders, raw.dates)
         else:
-            typed[name] = cells.as_text()
+            typed[name] = raw.as_text()
     return typed

@@ -1,0 +1,2 @@
+def european(text):
+    return text.translate(str.maketrans(",.", ".,"))
