@@ -6,14 +6,22 @@ thread, so results do not depend on where it ran.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
 from covrisk.errors import CovriskError, check_count
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+#: A Dask scheduler's address, a client that is connected to one, or None to run here.
+Scheduler: TypeAlias = "str | Client | None"
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 
 def settle_seed(seed: int | None) -> int:
@@ -29,19 +37,19 @@ def stream(seed: int, *task: int) -> np.random.Generator:
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_limiter() -> Callable[..., AbstractContextManager[object]]:
     import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().limit
 
 
-def single_threaded() -> Any:
+def single_threaded() -> AbstractContextManager[object]:
     """A context in which linear algebra uses one thread, which is faster on small matrices."""
-    return _thread_pools().limit(limits=1)
+    return _thread_limiter()(limits=1)
 
 
-def _call(function: Callable[[Any], Any], task: Any) -> Any:
+def _call(function: Callable[[_T], _R], task: _T) -> _R:
     with single_threaded():
         return function(task)
 
@@ -51,7 +59,7 @@ class Workers:
     """Where tasks run: `n_jobs` processes, or the Dask `scheduler` (an address or a client)."""
 
     n_jobs: int = 1
-    scheduler: Any = None
+    scheduler: Scheduler = None
     progress: bool | None = False
 
     def __post_init__(self) -> None:
@@ -59,8 +67,8 @@ class Workers:
             raise CovriskError("n_jobs is a number of processes, or -1 for every core.")
 
     def map(
-        self, function: Callable[[Any], Any], tasks: Sequence[Any], label: str = ""
-    ) -> Iterator[Any]:
+        self, function: Callable[[_T], _R], tasks: Sequence[_T], label: str = ""
+    ) -> Iterator[_R]:
         """The results in the order of the tasks, as they arrive."""
         results = self._run(partial(_call, function), tasks)
         if self.progress is False:
@@ -73,7 +81,7 @@ class Workers:
             return results
         return iter(track(results, label, len(tasks), console=console))
 
-    def _run(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    def _run(self, function: Callable[[_T], _R], tasks: Sequence[_T]) -> Iterator[_R]:
         if self.scheduler is not None:
             return _on_cluster(function, tasks, self.scheduler)
         if self.n_jobs == 1 or len(tasks) == 1:
@@ -85,16 +93,17 @@ class Workers:
 
 
 def _on_cluster(
-    function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
-) -> Iterator[Any]:
+    function: Callable[[_T], _R], tasks: Sequence[_T], scheduler: "str | Client"
+) -> Iterator[_R]:
     try:
         from dask import delayed
         from distributed import Client
     except ImportError:
         raise CovriskError("A Dask cluster needs the dask extra: pip install '.[dask]'.") from None
     with ExitStack() as stack:
-        client = scheduler
-        if isinstance(scheduler, str):
+        if not isinstance(scheduler, str):
+            client = scheduler
+        else:
             try:
                 client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
             except (OSError, ValueError) as error:
@@ -103,7 +112,8 @@ def _on_cluster(
                 ) from None
         # In the task graph, not scattered, so that the scheduler can replace it if a worker dies.
         shared = client.compute(delayed(list)([function]))
-        waiting: deque[Any] = deque()
+        waiting: deque[Future] = deque()
+        # A few tasks for each thread keep the workers busy without piling up results.
         window = 4 * max(sum(client.nthreads().values()), 1)
         for task in tasks:
             waiting.append(client.submit(_call_first, shared, task, pure=False))
@@ -113,5 +123,5 @@ def _on_cluster(
             yield waiting.popleft().result()
 
 
-def _call_first(functions: list[Callable[[Any], Any]], task: Any) -> Any:
+def _call_first(functions: list[Callable[[_T], _R]], task: _T) -> _R:
     return functions[0](task)

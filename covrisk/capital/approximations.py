@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import special
 
-from covrisk.arrays import Array, quiet
+from covrisk.arrays import Array, Values, quiet
+from covrisk.distributions import base
 from covrisk.distributions.base import Distribution
 from covrisk.distributions.counts import Counts
 
 #: Between these tail indices Degen's correction diverges, and ISLA interpolates it.
 _ISLA_RANGE = (0.8, 1.2)
+#: The correction grows about exponentially in ξ, so a high root of it is nearly a straight line.
 _ISLA_ROOT = 50
 
 
@@ -16,10 +18,10 @@ def single_loss(counts: Counts, severity: Distribution, level: float) -> Array:
     """The first-order single-loss approximation: the severity's 1 − (1 − level)/λ quantile."""
     with quiet():
         chance = (1 - level) / counts.mean
-        return np.where(chance < 1, severity._from_logsf(np.log(np.minimum(chance, 1.0))), 0.0)
+        return np.where(chance < 1, base.amount_at(severity, np.log(np.minimum(chance, 1.0))), 0.0)
 
 
-def _others(counts: Counts) -> Array:
+def _others(counts: Counts) -> Values:
     """The expected number of other losses in a year that has a given one: E[N(N − 1)] / E[N]."""
     return counts.mean * (1 + 1 / counts.size)
 
@@ -31,12 +33,12 @@ def _infinite_mean_factor(xi: Array) -> Array:
 
 def _degen_correction(counts: Counts, severity: Distribution, level: float) -> Array:
     first = single_loss(counts, severity, level)
-    xi = severity._tail_index()
+    xi = base.tail_index(severity)
     with quiet():
         heavy = first * (1 - level) / counts.mean * _infinite_mean_factor(np.minimum(xi, 1e6))
-        per_loss = np.where(xi < 1, severity._mean(), heavy)
+        per_loss = np.where(xi < 1, base.mean_of(severity), heavy)
         if np.any(xi == 1):
-            per_loss = np.where(xi == 1, severity._lev(first), per_loss)
+            per_loss = np.where(xi == 1, base.limited_mean_of(severity, first), per_loss)
         return np.where(first > 0, _others(counts) * per_loss, 0.0)
 
 
@@ -47,13 +49,14 @@ def degen(counts: Counts, severity: Distribution, level: float) -> Array:
 
 def interpolated(counts: Counts, severity: Distribution, level: float) -> Array:
     """Opdyke's ISLA: Degen's correction, interpolated on a high root across its pole at ξ = 1."""
-    xi = np.asarray(severity._tail_index())
+    xi = np.asarray(base.tail_index(severity))
     correction = _degen_correction(counts, severity, level)
     low, high = _ISLA_RANGE
     inside = (xi > low) & (xi < high)
     if inside.any():
         start, end = (
-            _degen_correction(counts, severity._with_tail_index(edge), level) ** (1 / _ISLA_ROOT)
+            _degen_correction(counts, base.with_tail_index(severity, edge), level)
+            ** (1 / _ISLA_ROOT)
             for edge in _ISLA_RANGE
         )
         share = (np.clip(xi, low, high) - low) / (high - low)

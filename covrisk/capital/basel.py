@@ -1,14 +1,16 @@
 """Basel II's two charges from gross income, for comparison with a model's."""
 
 import re
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from covrisk.arrays import Array
 from covrisk.distributions.parametric import FINITE, checked
 from covrisk.errors import CovriskError, unknown
 
+Income = pd.DataFrame | pd.Series | Array | Sequence[float] | Mapping[str, Sequence[float]]
 _ALPHA = 0.15
 _BETAS = {
     "Corporate Finance": 0.18,
@@ -22,14 +24,13 @@ _BETAS = {
 }
 
 
-def _last_three(income: Any) -> Any:
+def _last_three(income: pd.DataFrame) -> Array:
     if len(income) < 3:
         raise CovriskError(f"The charge needs gross income for three years; got {len(income)}.")
-    ordered = income.sort_index() if isinstance(income, pd.Series | pd.DataFrame) else income
-    return checked("Basel charge", "gross income", np.asarray(ordered)[-3:], FINITE)
+    return checked("Basel charge", "gross income", np.asarray(income.sort_index())[-3:], FINITE)
 
 
-def basic_indicator(gross_income: Any) -> float:
+def basic_indicator(gross_income: Income) -> float:
     """15% of the last three years' average gross income, counting only positive years.
 
     `gross_income` has a value for each year, oldest first, or a column for each line.
@@ -42,11 +43,11 @@ def basic_indicator(gross_income: Any) -> float:
     return float(_ALPHA * years[years > 0].mean())
 
 
-def _key(line: Any) -> str:
+def _key(line: object) -> str:
     return re.sub(r"(?<=trading)and|(?<=payment)and", "", re.sub("[^a-z]", "", str(line).lower()))
 
 
-def standardised_charge(gross_income: Any) -> float:
+def standardised_charge(gross_income: Income) -> float:
     """The three-year average of each line's gross income times its beta factor.
 
     `gross_income` has a row for each year and a column for each of Basel's business lines. Lines
@@ -57,6 +58,5 @@ def standardised_charge(gross_income: Any) -> float:
     for line in table.columns:
         if _key(line) not in betas:
             raise unknown("Basel business line", line, _BETAS)
-    return float(
-        np.maximum(_last_three(table) @ [betas[_key(line)] for line in table.columns], 0.0).mean()
-    )
+    yearly = _last_three(table) @ [betas[_key(line)] for line in table.columns]
+    return float(np.maximum(yearly, 0.0).mean())

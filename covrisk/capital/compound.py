@@ -1,29 +1,27 @@
 """`Compound`: a count and a severity, and the risk measures of their annual total."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from covrisk import limits
 from covrisk.arrays import Array, Values, quiet
 from covrisk.capital import lattice, simulation
 from covrisk.capital.approximations import APPROXIMATIONS
 from covrisk.capital.rough import rough_quantile
-from covrisk.distributions.base import infinite_mean_reason, mean_of
-from covrisk.distributions.counts import Counts
-from covrisk.distributions.external import as_distribution
+from covrisk.distributions.base import Distribution, RandomState, infinite_mean_reason, mean_of
+from covrisk.distributions.counts import Counts, log_pgf
+from covrisk.distributions.external import DistributionLike, as_distribution
 from covrisk.distributions.parametric import Parametric, flatten, take
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, warn
-from covrisk.parallel import Workers, settle_seed
+from covrisk.parallel import Scheduler, Workers, settle_seed
 
-_LATTICES = {
-    "fft": (lattice.by_fft, lattice.MOST_FFT_POINTS),
-    "panjer": (lattice.by_recursion, lattice.MOST_RECURSION_POINTS),
-}
-METHODS = (*_LATTICES, "mc", *APPROXIMATIONS)
+METHODS = (*lattice.METHODS, "mc", *APPROXIMATIONS)
 #: An approximation further than this from the exact quantile draws a warning.
 _POOR = 0.05
+#: Beyond this, a tail probability is lost in the rounding of a grid's sums.
 _HIGHEST_LEVEL = 1 - 1e-8
 
 
@@ -42,11 +40,20 @@ class RiskMeasures:
     """
 
     var: Values
-    es: Values = None
-    se: Values = None
+    es: Values | None = None
+    se: Values | None = None
 
 
-def check_levels(level: Any) -> list[float]:
+class SimulationOptions(TypedDict, total=False):
+    """The options of `Compound.measures` that only method="mc" uses."""
+
+    years: int
+    seed: int | None
+    n_jobs: int
+    scheduler: Scheduler
+
+
+def check_levels(level: ArrayLike) -> list[float]:
     """One confidence level or several, as a list."""
     levels = [check_probability("level", value) for value in np.ravel(level).tolist()]
     if not levels or max(levels) > _HIGHEST_LEVEL:
@@ -58,12 +65,11 @@ def check_levels(level: Any) -> list[float]:
 
 def check_years(years: int, level: float) -> int:
     """A number of years to simulate that leaves at least ten beyond the quantile."""
-    return check_count(
-        "years", years, int(np.ceil(10 / (1 - level) - 1e-6)), limits.SIMULATED_YEARS
-    )
+    least = int(np.ceil(10 / (1 - level) - 1e-6))
+    return check_count("years", years, least, limits.SIMULATED_YEARS)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Compound(Parametric):
     """The total of a random number of independent losses in one year.
 
@@ -76,55 +82,58 @@ class Compound(Parametric):
     """
 
     frequency: Counts
-    severity: Any
+    severity: Distribution
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.frequency, Counts):
+    def __init__(self, frequency: Counts, severity: DistributionLike) -> None:
+        if not isinstance(frequency, Counts):
             raise CovriskError(
                 "The frequency must be Poisson(mean) or NegativeBinomial(mean, size)."
             )
-        object.__setattr__(self, "severity", as_distribution(self.severity))
-        super().__post_init__()
+        vars(self).update(frequency=frequency, severity=as_distribution(severity))
+        self.__post_init__()
 
-    def _explained(self, name: str, values: Values) -> Values:
+    def _warn_if_infinite(self, name: str) -> None:
         if np.isinf(expected_loss(self)).any():
             warn(f"The {name} is infinite: {infinite_mean_reason(self.severity)}.")
-        return values
 
     def mean(self) -> Values:
         """Expected annual loss; `inf`, with a warning, if the severity has no mean."""
-        return self._explained("expected loss", expected_loss(self).copy()[()])
+        self._warn_if_infinite("expected loss")
+        return expected_loss(self).copy()[()]
 
-    def cdf(self, x: Values) -> Values:
+    def cdf(self, x: ArrayLike) -> Values:
         """The probability of an annual loss of at most `x`."""
         shape = np.broadcast_shapes(np.shape(x), self.batch_shape)
         flat = flatten(self, shape)
         amounts = np.broadcast_to(np.asarray(x, dtype=float), shape).ravel()
-        engine = lattice.engine_for(flat.frequency, flat.severity, lattice.by_fft)
+        engine = lattice.engine_for(flat.frequency, flat.severity)
         found = lattice.distribution_function(engine, amounts, no_loss(flat))
         return np.where(np.isnan(amounts), np.nan, found).reshape(shape)[()]
 
-    def value_at_risk(self, level: Values = 0.999, method: str = "fft", **options: Any) -> Values:
+    def value_at_risk(
+        self, level: ArrayLike = 0.999, method: str = "fft", **options: Unpack[SimulationOptions]
+    ) -> Values:
         """The quantile of annual loss. The arguments are those of `measures`."""
         return risk_measures(self, level, method, False, **options).var
 
     def expected_shortfall(
-        self, level: Values = 0.999, method: str = "fft", **options: Any
+        self, level: ArrayLike = 0.999, method: str = "fft", **options: Unpack[SimulationOptions]
     ) -> Values:
         """The mean of annual loss beyond its quantile; `inf`, with a warning, if there is none."""
-        if method in APPROXIMATIONS:
+        es = None if method in APPROXIMATIONS else self.measures(level, method, **options).es
+        if es is None:
             raise CovriskError(f'method="{method}" gives no expected shortfall. Use "fft".')
-        return self.measures(level, method, **options).es
+        return es
 
     def measures(
         self,
-        level: Values = 0.999,
+        level: ArrayLike = 0.999,
         method: str = "fft",
         *,
         years: int = 1_000_000,
         seed: int | None = 0,
         n_jobs: int = 1,
-        scheduler: Any = None,
+        scheduler: Scheduler = None,
     ) -> RiskMeasures:
         """Value at risk and expected shortfall, with the standard error if simulated.
 
@@ -141,7 +150,9 @@ class Compound(Parametric):
         found = risk_measures(
             self, level, method, True, years=years, seed=seed, n_jobs=n_jobs, scheduler=scheduler
         )
-        return found if found.es is None else self._explained("expected shortfall", found)
+        if found.es is not None:
+            self._warn_if_infinite("expected shortfall")
+        return found
 
     def _mean(self) -> Array:
         return expected_loss(self)
@@ -153,17 +164,17 @@ class Compound(Parametric):
         return rough_var(self, level)
 
     def _measures(
-        self, level: Values, method: str, shortfall: bool, **options: Any
+        self, level: Values, method: str, shortfall: bool, **options: Unpack[SimulationOptions]
     ) -> RiskMeasures:
         return risk_measures(self, level, method, shortfall, **options)
 
-    def rvs(self, size: int = 1, random_state: Any = None) -> Array:
+    def rvs(self, size: int = 1, random_state: RandomState = None) -> Array:
         """Simulated annual totals, with `size` years along the first axis."""
         rng = np.random.default_rng(random_state)
         flat = flatten(self, self.batch_shape)
         size = check_count("size", size, 1, limits.SIMULATED_YEARS)
         cells = [take(flat, flat.batch_shape, cell) for cell in range(flat.batch_shape[0])]
-        totals = [simulation.add_losses(c.frequency.rvs(size, rng), c.severity, rng) for c in cells]
+        totals = [simulation.annual_totals(c.frequency, c.severity, size, rng) for c in cells]
         return np.column_stack(totals).reshape(size, *self.batch_shape)
 
 
@@ -177,7 +188,7 @@ def expected_loss(annual: Compound) -> Array:
 
 def no_loss(annual: Compound) -> Array:
     """The probability of a total of zero."""
-    return np.exp(annual.frequency._log_pgf(-annual.severity.sf(0.0)))
+    return np.exp(log_pgf(annual.frequency, -annual.severity.sf(0.0)))
 
 
 def rough_var(annual: Compound, level: Values) -> Array:
@@ -188,14 +199,14 @@ def rough_var(annual: Compound, level: Values) -> Array:
 
 def risk_measures(
     annual: Compound,
-    level: Values,
+    level: ArrayLike,
     method: str,
     shortfall: bool,
     *,
     years: int = 1_000_000,
     seed: int | None = 0,
     n_jobs: int = 1,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> RiskMeasures:
     """As `Compound.measures`, with no warning of an infinite mean.
 
@@ -207,7 +218,7 @@ def risk_measures(
     if method == "mc":
         years = check_years(years, max(levels))
         rows = _simulated(flat, levels, years, settle_seed(seed), Workers(n_jobs, scheduler))
-    elif method in _LATTICES:
+    elif method in lattice.METHODS:
         rows = [on_grid(flat, each, method, shortfall) for each in levels]
     else:
         rows = [(_approximated(flat, each, method),) for each in levels]
@@ -217,13 +228,10 @@ def risk_measures(
 
 def on_grid(flat: Compound, level: float, method: str, shortfall: bool) -> tuple[Array, ...]:
     """The quantile of cells along one axis, and after it their shortfall if that is asked for."""
-    compound, most_points = _LATTICES[method]
-    engine = lattice.engine_for(flat.frequency, flat.severity, compound)
+    _, most_points = lattice.METHODS[method]
+    engine = lattice.engine_for(flat.frequency, flat.severity, method)
     mean = expected_loss(flat) if shortfall else None
-    found = lattice.adapt(engine, rough_var(flat, level), no_loss(flat), level, most_points, mean)
-    if mean is None:
-        return (found.quantile,)
-    return found.quantile, (mean - found.below) / (1 - level)
+    return lattice.adapt(engine, rough_var(flat, level), no_loss(flat), level, most_points, mean)
 
 
 def _approximated(flat: Compound, level: float, method: str) -> Array:

@@ -2,17 +2,23 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
+from numpy.typing import ArrayLike
 from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.distributions.parametric import FINITE, checked
 from covrisk.errors import CovriskError, check_choice, listing
 
+#: Multiples of this, modulo 1, spread evenly, so each unit is pushed at every depth.
 _GOLDEN = (np.sqrt(5) - 1) / 2
+#: The shares of the pushes that go by importance and evenly. The even part keeps weights bounded.
+_BY_IMPORTANCE, _EVENLY = 0.7, 0.3
+#: Pushes are spread evenly in logs down to a tail this many times rarer than the level's.
+_REACH = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +36,7 @@ class Copula:
         Whether it joins the units' annual totals or their annual counts.
     """
 
-    correlation: Any = None
+    correlation: ArrayLike | pd.DataFrame | None = None
     df: float | None = None
     on: str = "totals"
 
@@ -42,8 +48,10 @@ class Copula:
     def _matrix(self, names: Sequence[Hashable]) -> Array:
         return correlation_matrix(self, names)
 
-    def _tail_sample(self, *arguments: Any) -> tuple[Array, Array]:
-        return tail_sample(self, *arguments)
+    def _tail_sample(
+        self, matrix: Array, importance: Array, level: float, count: int, rng: Generator
+    ) -> tuple[Array, Array]:
+        return tail_sample(self, matrix, importance, level, count, rng)
 
 
 def correlation_matrix(copula: Copula, names: Sequence[Hashable]) -> Array:
@@ -72,13 +80,14 @@ def correlation_matrix(copula: Copula, names: Sequence[Hashable]) -> Array:
     return matrix
 
 
-def _normals(matrix: Array, count: int, rng: np.random.Generator) -> Array:
+def _normals(matrix: Array, count: int, rng: Generator) -> Array:
+    # A symmetric root, unlike Cholesky's, exists for a singular matrix such as all ones.
     values, vectors = np.linalg.eigh(matrix)
     root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))) @ vectors.T
     return rng.standard_normal((count, len(matrix))) @ root
 
 
-def stratified_sample(copula: Copula, matrix: Array, count: int, rng: np.random.Generator) -> Array:
+def stratified_sample(copula: Copula, matrix: Array, count: int, rng: Generator) -> Array:
     """Uniforms with the copula's ranks, and each unit's evenly spread."""
     points = _normals(matrix, count, rng)
     if copula.df is not None:
@@ -92,31 +101,30 @@ def tail_sample(
     importance: Array,
     level: float,
     count: int,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> tuple[Array, Array]:
     """Each unit's survival probability in each of some years, and the years' probabilities.
 
     In each year one unit is pushed into its tail, to a depth that is evenly spread in logs,
     and the others follow the copula given that. The weights undo the push exactly.
     """
-    share = (
-        importance / importance.sum()
-        if importance.sum() > 0
-        else np.full(importance.size, 1 / importance.size)
-    )
-    share = 0.7 * share + 0.3 / share.size
-    floor = (1 - level) / 20
+    importance = importance if importance.sum() > 0 else np.ones(importance.size)
+    share = _BY_IMPORTANCE * (importance / importance.sum()) + _EVENLY / importance.size
+    floor = (1 - level) / _REACH
     steps = np.arange(count)
     pushed = np.searchsorted(np.cumsum(share)[:-1], (steps * _GOLDEN + rng.random()) % 1)
     depth = np.log1p(1 / floor)
     survival = floor * np.expm1(depth * (steps + 0.5) / count)
+    # Given the pushed unit's score, the others are their regression on it plus what that leaves.
     normals = _normals(matrix, count, rng)
     loading = matrix[pushed]
     rest = normals - loading * normals[steps, pushed, None]
     if copula.df is None:
         survivals = special.ndtr(loading * special.ndtri(survival)[:, None] + rest)
     else:
+        # Given one coordinate, the rest of a t is a wider t with one more degree of freedom.
         own = special.stdtrit(copula.df, survival)[:, None]
         scale = np.sqrt((copula.df + own**2) / rng.chisquare(copula.df + 1, (count, 1)))
         survivals = special.stdtr(copula.df, loading * own + scale * rest)
+    # Each unit could have been the pushed one, so a year's density is a mixture over them all.
     return survivals, depth / count / ((1 / (survivals + floor)) @ share)

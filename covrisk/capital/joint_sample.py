@@ -8,29 +8,41 @@ import numpy as np
 
 from covrisk.arrays import Array, quiet
 from covrisk.capital import lattice
-from covrisk.capital.compound import Compound, expected_loss
+from covrisk.capital.compound import Compound, expected_loss, no_loss, rough_var
+from covrisk.distributions.parametric import flatten
 
-_NODES = 40
+#: A unit's exact quantiles are found at this many nodes, starting from these log odds.
+_NODES, _LOWEST_ODDS = 40, -5.0
+#: The nodes' grids can be coarse, since sampling adds a larger error of its own.
+_MOST_POINTS, _TOLERANCE = 2**16, 1e-3
+#: A grid cannot resolve a tail probability much below this.
+_NEGLIGIBLE = 1e-7
+#: A year is near the quantile if its tail probability is within these multiples of 1 − level.
+_NEAR = (1.3, 0.7)
+
+
+def _nodes(some: float, level: float) -> Array:
+    """Log odds of not being exceeded in a year with a loss, which has probability `some`."""
+    # They reach well past the level, and past the 99% point of the years that have a loss.
+    deepest = min(max((1 - level) / 300, _NEGLIGIBLE), some / 100)
+    nodes = np.linspace(_LOWEST_ODDS, np.log(some / max(deepest, _NEGLIGIBLE / 100) - 1), _NODES)
+    if 1 - level >= some / 2:
+        return nodes
+    # A node at the level itself spares the unit's own VaR from interpolation.
+    return np.unique(np.append(nodes, np.log(some / (1 - level) - 1)))
 
 
 def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
     """One unit's annual loss at each survival probability, interpolated between FFT quantiles."""
-    some = float(1 - unit._no_loss()[0])
-    deepest = min(max((1 - level) / 300, 1e-7), some / 100)
-    if some < 1e-7:
+    some = float(1 - no_loss(unit)[0])
+    if some < _NEGLIGIBLE:
         return np.zeros(survivals.size)
-    # In the log odds of a loss being exceeded, log quantiles are close to a straight line.
-    nodes = np.linspace(-5.0, np.log(some / max(deepest, 1e-9) - 1), _NODES)
-    if 1 - level < some / 2:
-        nodes = np.unique(np.append(nodes, np.log(some / (1 - level) - 1)))
-    tiled = unit._flat(nodes.shape)
-    levels = 1 - some / (1 + np.exp(nodes))
-    engine = lattice.engine_for(tiled.frequency, tiled.severity, lattice.by_fft)
-    logs = np.log(
-        lattice.adapt(
-            engine, tiled._guess(levels), tiled._no_loss(), levels, 2**16, tolerance=1e-3
-        ).quantile
-    )
+    nodes = _nodes(some, level)
+    tiled, levels = flatten(unit, nodes.shape), 1 - some / (1 + np.exp(nodes))
+    engine, guess = lattice.engine_for(tiled.frequency, tiled.severity), rough_var(tiled, levels)
+    found = lattice.adapt(engine, guess, no_loss(tiled), levels, _MOST_POINTS, None, _TOLERANCE)
+    # In log odds, log quantiles are close to a straight line, which is continued past the nodes.
+    logs = np.log(found[0])
     with quiet():
         odds = np.log(some / np.maximum(survivals, 1e-100) - 1)
         beyond = np.maximum(odds - nodes[-1], 0.0) * (logs[-1] - logs[-3]) / (nodes[-1] - nodes[-3])
@@ -39,7 +51,7 @@ def marginal_losses(unit: Compound, survivals: Array, level: float) -> Array:
 
 def _excess_over(unit: Compound, amount: float) -> float:
     """E[max(the unit's annual loss − amount, 0)]."""
-    engine = lattice.engine_for(unit.frequency, unit.severity, lattice.by_fft)
+    engine = lattice.engine_for(unit.frequency, unit.severity)
     return float(expected_loss(unit)[0] - lattice.limited_mean(engine, np.array([amount]))[0])
 
 
@@ -47,6 +59,7 @@ def upper_quantile(totals: Array, weights: Array, chance: float) -> Array:
     """The total exceeded with probability `chance`, for each row of `totals`."""
     order = np.argsort(-totals, axis=-1)
     falling = np.take_along_axis(totals, order, -1)
+    # Each year stands at the middle of its own weight.
     passed = np.cumsum(weights[order], axis=-1) - weights[order] / 2
     rows = zip(passed.reshape(-1, weights.size), falling.reshape(-1, weights.size), strict=True)
     return np.reshape([np.interp(chance, *row) for row in rows], totals.shape[:-1])
@@ -72,6 +85,7 @@ class JointSample:
     def error(self, level: float) -> float:
         """The quantile's standard error. It ignores the stratification, so it is high."""
         beyond = self.weights * (self.totals > self.quantile(level))
+        # The standard error of the tail probability, capped so that the levels below stay under 1.
         spread = min(np.sqrt(beyond.size) * beyond.std(), (1 - level) / 4)
         return (self.quantile(level + 2 * spread) - self.quantile(level - 2 * spread)) / 4
 
@@ -84,7 +98,6 @@ class JointSample:
 
     def contributions(self, level: float) -> Array:
         """Each unit's share of the total in years near the quantile, up to a common factor."""
-        near = (self.totals >= self.quantile(1 - 1.3 * (1 - level))) & (
-            self.totals <= self.quantile(1 - 0.7 * (1 - level))
-        )
+        low, high = (self.quantile(1 - multiple * (1 - level)) for multiple in _NEAR)
+        near = (self.totals >= low) & (self.totals <= high)
         return (self.weights[near] / np.maximum(self.totals[near], 1e-300)) @ self.losses[near]

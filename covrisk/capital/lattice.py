@@ -1,24 +1,38 @@
-"""Annual loss on a grid that adapts until the answer stops changing: by FFT or by recursion."""
+"""Annual loss on a grid that adapts until the answer stops changing: by FFT or by recursion.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+A grid has `points` amounts, `step` apart from zero, and so covers a `span` of their product. Each
+answer is worked out again with twice the step, and the difference is taken as its error.
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
 
-from covrisk.arrays import Array, chunks, quiet
-from covrisk.distributions.base import Distribution
-from covrisk.distributions.counts import Counts
+from covrisk.arrays import Array, Values, chunks, quiet
+from covrisk.distributions.base import Distribution, limited_mean_of
+from covrisk.distributions.counts import Counts, log_pgf
+from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, warn
 
 #: Damping across the grid, so that mass beyond its end wraps round at e**−12. That mass is
 #: below 1 − level already, and more damping would only amplify rounding.
 _TILT = 12.0
+#: The first grid is small, since it mostly serves to find where the quantile lies.
 _FIRST_POINTS = 512
-#: The largest grids. Memory limits the FFT's, and time the recursion's, which is quadratic.
-MOST_FFT_POINTS, MOST_RECURSION_POINTS = 2**22, 2**16
+#: Memory limits the FFT's grid.
+MOST_FFT_POINTS = 2**22
 #: The relative change from halving the step at which an answer is accepted.
 TOLERANCE = 1e-4
+#: The part of the span in which a quantile must lie. Lower wastes the points, and higher is where
+#: undoing the tilt amplifies rounding.
+_LOWEST_PLACE, _HIGHEST_PLACE = 0.2, 0.7
+#: Enough to move a span by dozens of orders of magnitude and then refine it.
+_MOST_ROUNDS = 80
+#: A span above this could overflow when it is widened, so its quantile counts as infinite.
+_WIDEST_SPAN = 1e305
+#: Cells are worked on together up to this many points in all, which stay in the processor's cache.
+_BATCH_POINTS = 2**15
 
 #: Maps the cells to work on, their steps and a number of points to the distribution function on
 #: that grid and on one of twice the step, each with a row for each cell.
@@ -30,7 +44,7 @@ def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Ar
 
     Differences of these put each loss on its two nearest points so that its mean is kept.
     """
-    limited = severity._lev(np.arange(points + 1.0)[:, None] * step).T
+    limited = limited_mean_of(severity, np.arange(points + 1.0)[:, None] * step).T
     fine = np.diff(limited, axis=1) / step[:, None]
     return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
 
@@ -49,20 +63,22 @@ def masses(transform: Array) -> Array:
 
 def by_fft(counts: Counts, survival: Array) -> Array:
     """The distribution function of annual loss on the grid."""
-    return np.cumsum(masses(np.exp(counts._log_pgf(less_one(survival).T).T)), axis=1)
+    return np.cumsum(masses(np.exp(log_pgf(counts, less_one(survival).T).T)), axis=1)
 
 
 def by_recursion(counts: Counts, survival: Array) -> Array:
     """The same by Panjer's recursion, rescaled as it goes so that nothing underflows."""
     cells, points = survival.shape
     mass = -np.diff(survival, axis=1, prepend=1.0)
+    # The counts obey P(n) = (a + b/n) P(n − 1); a and b here also allow for the mass at zero.
     odds = counts.mean / counts.size
     a = (odds / (1 + odds * survival[:, 0]))[:, None]
     b = (counts.mean / (1 + odds * survival[:, 0]))[:, None] - a
     plain = (a * mass)[:, ::-1].copy()
     weighted = (b * mass * np.arange(points))[:, ::-1].copy()
+    # The chance of no loss can underflow, so it is carried in logs and the sums start from 1.
     total = np.zeros((cells, points))
-    log_scale = counts._log_pgf(-survival[:, 0])
+    log_scale = log_pgf(counts, -survival[:, 0])
     total[:, 0] = 1.0
     for k in range(1, points):
         past, window = total[:, :k], slice(points - 1 - k, points - 1)
@@ -74,15 +90,17 @@ def by_recursion(counts: Counts, survival: Array) -> Array:
     return np.exp(np.log(np.cumsum(total, axis=1)) + log_scale[:, None])
 
 
-def engine_for(
-    counts: Counts, severity: Distribution, compound: Callable[[Counts, Array], Array]
-) -> Engine:
+#: Each method's function and largest grid. The recursion's time grows as the square of its points.
+METHODS = {"fft": (by_fft, MOST_FFT_POINTS), "panjer": (by_recursion, 2**16)}
+
+
+def engine_for(counts: Counts, severity: Distribution, method: str = "fft") -> Engine:
     """An engine for flat arrays of counts and severities."""
-    shape = counts.batch_shape
+    shape, compound = counts.batch_shape, METHODS[method][0]
 
     def engine(cells: Array, step: Array, points: int) -> tuple[Array, Array]:
-        some = counts._take(shape, cells)
-        fine, coarse = mean_survivals(severity._take(shape, cells), step, points)
+        some = take(counts, shape, cells)
+        fine, coarse = mean_survivals(take(severity, shape, cells), step, points)
         return compound(some, fine), compound(some, coarse)
 
     return engine
@@ -96,75 +114,94 @@ def _read(cdf: Array, step: Array, level: Array, at_zero: Array) -> tuple[Array,
     share = (level - before) / (cdf[rows, after] - before)
     # The value at a point stands for the distribution function half a step further on.
     quantile = step * np.where(after > 0, after - 0.5 + share, share / 2)
-    below = np.where(np.arange(cdf.shape[1]) < after[:, None], level[:, None] - cdf, 0.0).sum(
-        axis=1
-    )
+    earlier = np.arange(cdf.shape[1]) < after[:, None]
+    below = np.where(earlier, level[:, None] - cdf, 0.0).sum(axis=1)
     return np.where(reached.any(axis=1), quantile, np.inf), step * below
 
 
-@dataclass(frozen=True)
-class GridResult:
-    """Quantiles, and for each the mean of the loss over the outcomes up to it."""
+def _batches(cells: Array, points: int) -> Iterator[Array]:
+    return (cells[part] for part in chunks(cells.size, _BATCH_POINTS / points))
 
-    quantile: Array
-    below: Array
+
+def _compare(
+    grids: tuple[Array, Array], step: Array, level: Array, at_zero: Array, mean: Array | None
+) -> tuple[Array, Array, Array]:
+    """What `_read` finds on the fine grid, and its relative error, judged by the coarse one."""
+    if np.isnan(grids[0]).any():
+        raise CovriskError("The severity gives NaN on the grid. Check its parameters.")
+    quantile, below = _read(grids[0], step, level, at_zero)
+    coarse_quantile, coarse_below = _read(grids[1], 2 * step, level, at_zero)
+    error = np.abs(coarse_quantile / quantile - 1)
+    if mean is not None:
+        # The shortfall is in proportion to mean − below.
+        error = np.fmax(error, np.abs(coarse_below - below) / (mean - below))
+    return quantile, below, error
+
+
+def _centred(span: Array, quantile: Array) -> Array:
+    """A span with the quantile half way along, or a wider one if the quantile was off the grid."""
+    return np.where(np.isinf(quantile), 4 * span, 2 * quantile)
+
+
+def _refined(points: int, error: Array, tolerance: float) -> Array:
+    """The points that should bring the error within tolerance: two to eight times as many."""
+    # The error falls fourfold with each doubling at best. The 1e-9 keeps the log finite.
+    doublings = np.ceil(np.log2(np.nan_to_num(error) / tolerance + 1e-9) / 2)
+    return points * 2 ** np.clip(doublings, 1, 3)
 
 
 def adapt(
     engine: Engine,
     guess: Array,
     at_zero: Array,
-    level: float | Array,
+    level: Values,
     most_points: int,
     mean: Array | None = None,
     tolerance: float = TOLERANCE,
-) -> GridResult:
-    """Refine each cell's grid until its quantile settles, and its shortfall if `mean` is given."""
-    quantile, below = np.zeros(guess.size), np.zeros(guess.size)
+) -> tuple[Array, ...]:
+    """Each cell's quantile, and after it the expected shortfall if `mean` is given.
+
+    A cell's span is moved until the quantile is well placed in it, and then points are added until
+    the answer settles. The shortfall is the exact mean less the part below the quantile, so the
+    grid need not reach into the tail. `at_zero` is the probability of no loss.
+    """
     levels = np.broadcast_to(level, guess.shape)
     span, points = 2.0 * guess, np.full(guess.size, _FIRST_POINTS)
-    pending, worst = at_zero < level, 0.0
-    beyond = pending & ~(span < 1e305)
-    quantile[beyond], pending[beyond] = np.inf, False
-    for _ in range(80):
+    positive = at_zero < level
+    pending = positive & (span < _WIDEST_SPAN)
+    quantile = np.where(positive & ~pending, np.inf, 0.0)
+    below, error = np.zeros(guess.size), np.zeros(guess.size)
+    for _ in range(_MOST_ROUNDS):
         if not pending.any():
             break
+        # Cells with grids of one size go through the engine together, the smallest first.
         size = int(points[pending].min())
-        waiting = np.flatnonzero(pending & (points == size))
-        for part in chunks(waiting.size, 2**15 / size):
-            cells = waiting[part]
-            step = span[cells] / size
+        for cells in _batches(np.flatnonzero(pending & (points == size)), size):
+            step, means = span[cells] / size, None if mean is None else mean[cells]
             with quiet():
-                fine, coarse = engine(cells, step, size)
-                value, under = _read(fine, step, levels[cells], at_zero[cells])
-                check, check_under = _read(coarse, 2 * step, levels[cells], at_zero[cells])
-                error = np.abs(check / value - 1)
-                if mean is not None:
-                    error = np.fmax(error, np.abs(check_under - under) / (mean[cells] - under))
-            if np.isnan(fine).any():
-                raise CovriskError("The severity gives NaN on the grid. Check its parameters.")
-            position = value / span[cells]
-            placed = (position > 0.2) & (position < 0.7)
-            done = placed & ((error < tolerance) | (size >= most_points))
-            worst = max(worst, error[done].max(initial=0.0))
-            quantile[cells] = value
-            below[cells] = under
-            pending[cells] = ~done
-            span[cells] = np.where(
-                placed, span[cells], np.where(np.isinf(value), 4 * span[cells], 2 * value)
-            )
-            # The error falls fourfold with each doubling at best.
-            jump = 2 ** np.clip(np.ceil(np.log2(np.nan_to_num(error) / tolerance + 1e-9) / 2), 1, 3)
-            points[cells] = np.minimum(np.where(placed, size * jump, size), most_points)
-    if pending.any():
+                found = _compare(
+                    engine(cells, step, size), step, levels[cells], at_zero[cells], means
+                )
+            quantile[cells], below[cells], error[cells] = found
+            place = quantile[cells] / span[cells]
+            inside = (place > _LOWEST_PLACE) & (place < _HIGHEST_PLACE)
+            placed, misplaced = cells[inside], cells[~inside]
+            span[misplaced] = _centred(span[misplaced], quantile[misplaced])
+            points[placed] = np.minimum(_refined(size, error[placed], tolerance), most_points)
+            pending[placed] = ~((error[placed] < tolerance) | (size >= most_points))
+    _check_settled(levels[pending], np.nanmax(error, initial=0.0), tolerance, most_points)
+    return (quantile,) if mean is None else (quantile, (mean - below) / (1 - level))
+
+
+def _check_settled(unplaced: Array, error: float, tolerance: float, points: int) -> None:
+    """Refuse if any level's quantile is unplaced, and warn if the largest grid was too small."""
+    if unplaced.size:
         raise CovriskError(
-            f'The {levels[pending][0]:g} quantile could not be placed on a grid. Use method="mc".'
+            f'The {unplaced[0]:g} quantile could not be placed on a grid. Use method="mc".'
         )
-    if worst > 3 * tolerance:
-        warn(
-            f"The grid reached {most_points:,} points with an error of about {worst:.2%} remaining."
-        )
-    return GridResult(quantile, below)
+    # Halving the step quarters the error, so the fine grid's is a third of the difference.
+    if error > 3 * tolerance:
+        warn(f"The grid reached {points:,} points with an error of about {error:.2%} remaining.")
 
 
 def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Array:
@@ -174,14 +211,14 @@ def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Arr
     pending = np.flatnonzero((amounts > 0) & np.isfinite(amounts))
     while pending.size:
         errors = []
-        for part in chunks(pending.size, 2**15 / points):
-            cells = pending[part]
+        for cells in _batches(pending, points):
             with quiet():
                 grids = engine(cells, 2 * amounts[cells] / points, points)
             # The amount is half way along each grid, between two of its points.
             fine, coarse = (cdf[:, cdf.shape[1] // 2 - 1 :][:, :2].mean(axis=1) for cdf in grids)
             result[cells] = np.clip(fine, 0.0, 1.0)
             errors.append(np.abs(fine - coarse))
+        # The next grid has four times the points, and none has more than 2**19.
         pending = pending[(np.concatenate(errors) > TOLERANCE) & (points < 2**19)]
         points = 4 * points
     return result

@@ -77,7 +77,7 @@ class Portfolio:
 
     def expected_shortfall(self, level: float = 0.999) -> float:
         """The total's mean beyond its quantile; `inf`, with a warning, if a unit has no mean."""
-        return float(self.measures(level).es)
+        return float(np.asarray(self.measures(level).es))
 
     def diversification(self, level: float = 0.999) -> float:
         """1 − VaR / the sum of the units' VaRs. It is negative when tails are heavy enough."""

@@ -34,11 +34,8 @@ def scenario(
     """
     check_choice("scenario family", family, ("lognormal", "loglogistic"))
     typical_is = typical_is or ("mode" if family == "lognormal" else "median")
-    check_choice(
-        f"typical_is for a {family}",
-        typical_is,
-        ("median", "mode") if family == "lognormal" else ["median"],
-    )
+    choices = ["median", "mode"] if family == "lognormal" else ["median"]
+    check_choice(f"typical_is for a {family}", typical_is, choices)
     if not (0 < typical < worst < np.inf and check_probability("worst_level", worst_level) > 0.5):
         raise CovriskError(
             f"A scenario needs 0 < typical < worst, and worst_level above 0.5; got {typical}, "
@@ -47,8 +44,8 @@ def scenario(
     spread = np.log(worst / typical)
     z = special.ndtri(worst_level)
     if family == "loglogistic":
-        return Compound(
-            Poisson(frequency), LogLogistic(special.logit(worst_level) / spread, typical)
-        )
+        shape = special.logit(worst_level) / spread
+        return Compound(Poisson(frequency), LogLogistic(shape, typical))
+    # The mode is exp(mu − sigma²), which makes sigma the root of a quadratic.
     sigma = spread / z if typical_is == "median" else np.sqrt(spread + z * z / 4) - z / 2
     return Compound(Poisson(frequency), LogNormal(np.log(worst) - sigma * z, sigma))

@@ -4,40 +4,42 @@ from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
+from numpy.random import Generator
 
 from covrisk.arrays import Array, chunks, quiet
-from covrisk.distributions.base import Distribution
+from covrisk.distributions.base import Distribution, draw
 from covrisk.distributions.counts import Counts
 from covrisk.parallel import Workers, stream
 
+#: The years in one task. Each task has its own random stream, so a change here changes results.
 BLOCK_YEARS = 2**16
+#: The losses held in memory at once.
 _BLOCK_LOSSES = 2**18
 
 
-def add_losses(numbers: Array, severity: Distribution, rng: np.random.Generator) -> Array:
-    """For each year, the total of its number of random losses."""
-    totals, ends = np.zeros(numbers.size), np.cumsum(numbers)
+def annual_totals(counts: Counts, severity: Distribution, years: int, rng: Generator) -> Array:
+    """For each year, the total of a random number of random losses."""
+    totals, ends = np.zeros(years), np.cumsum(counts.rvs(years, rng))
     for part in chunks(int(ends[-1]), _BLOCK_LOSSES):
         first, last = np.searchsorted(ends, [part.start, part.stop - 1], side="right")
         within = np.diff(np.minimum(ends[first : last + 1], part.stop), prepend=part.start)
         with quiet():
-            losses = severity._draw((part.stop - part.start,), rng)
+            losses = draw(severity, (part.stop - part.start,), rng)
         totals[first : last + 1] += np.bincount(np.repeat(np.arange(within.size), within), losses)
     return totals
 
 
 def _block(counts: Counts, severity: Distribution, seed: int, cell: int, years: slice) -> Array:
     rng = stream(seed, cell, years.start)
-    return add_losses(counts.rvs(years.stop - years.start, rng), severity, rng)
+    return annual_totals(counts, severity, years.stop - years.start, rng)
 
 
 def simulate(
     counts: Counts, severity: Distribution, years: int, seed: int, cell: int, workers: Workers
 ) -> Iterable[Array]:
     """Blocks of simulated annual totals for one cell."""
-    return workers.map(
-        partial(_block, counts, severity, seed, cell), list(chunks(years, BLOCK_YEARS))
-    )
+    blocks = list(chunks(years, BLOCK_YEARS))
+    return workers.map(partial(_block, counts, severity, seed, cell), blocks)
 
 
 def tail_size(years: int, level: float) -> int:

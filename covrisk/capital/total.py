@@ -47,9 +47,7 @@ def independent_total(
     else:
         most_points, tolerance = _COUNT_POINTS, _COUNT_TOLERANCE
     found = lattice.adapt(grid, guess, grid.no_loss(), level, most_points, mean, tolerance)
-    if mean is None:
-        return RiskMeasures(found.quantile)
-    return RiskMeasures(found.quantile, (mean - found.below) / (1 - level))
+    return RiskMeasures(*found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +97,7 @@ class Total:
             es = sample.shortfall(level) if shortfall else None
             return RiskMeasures(sample.quantile(level), es, sample.error(level))
         found = independent_total(self.flat, level, self.sampled_counts(), shortfall)
-        return RiskMeasures(found.var[0], None if found.es is None else found.es[0])
+        return RiskMeasures(*(np.take(v, 0) for v in (found.var, found.es) if v is not None))
 
     def sampled_counts(self) -> Array | None:
         """Under a copula on counts, a row of the units' counts for each of some years."""

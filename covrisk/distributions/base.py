@@ -1,20 +1,22 @@
 """The base class of loss distributions, with truncation and shifting."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions import quadrature
-from covrisk.distributions.parametric import NON_NEGATIVE, Parametric
+from covrisk.distributions.parametric import NON_NEGATIVE, Parametric, replaced
 from covrisk.errors import CovriskError, warn
 
+RandomState = int | np.random.SeedSequence | np.random.Generator | None
 _D = TypeVar("_D", bound="Distribution")
 
 
-class Distribution(Parametric, ABC):
+class Distribution(quadrature.Survival):
     """A distribution of loss amounts, with the methods of a frozen `scipy.stats` one.
 
     Parameters may be arrays; every method broadcasts its argument against them.
@@ -37,37 +39,39 @@ class Distribution(Parametric, ABC):
         return 0.0
 
     def _tail_index(self) -> Values:
-        """ξ: moments of order 1/ξ and above are infinite. Zero or less if all are finite."""
         return 0.0
 
     def _with_tail_index(self, xi: float) -> "Distribution":
-        """The same family and scale with another tail index."""
         raise CovriskError(
             'ISLA must vary the tail index, and cannot for this severity. Use method="fft".'
         )
 
     def _layer(self, t: Values, x: Values) -> Array:
         """E[min(X, x) − t | X > t], for finite x ≥ t and t in the support."""
-        return quadrature.layer(self, t, x)
+        return quadrature.layer(self, self._from_logsf, t, x)
+
+    def _excess_moment(self, t: Values, order: int) -> Array:
+        return quadrature.excess_moment(self, self._from_logsf, self._tail_index(), t, order)
 
     def _mean_excess(self, t: Values) -> Array:
         """E[X − t | X > t], for t in the support."""
-        return quadrature.excess_moment(self, t, 1)
+        return self._excess_moment(t, 1)
 
     def _mean(self) -> Array:
         with quiet():
             return self._lower() + self._mean_excess(self._lower())
 
     def _lev(self, x: Values) -> Array:
+        """The limited expected value E[min(X, x)], for finite x."""
         lower = self._lower()
         return np.minimum(x, lower) + self._layer(lower, np.maximum(x, lower))
 
     def _moment(self, order: int) -> Array:
-        return self._lower() ** order + quadrature.excess_moment(self, self._lower(), order)
+        return self._lower() ** order + self._excess_moment(self._lower(), order)
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         """The first two moments of min(X, x), to a few per cent, cheaply and smoothly."""
-        return quadrature.rough_moments(self, x)
+        return quadrature.rough_moments(self._logsf, self._from_logsf, self._lower(), x)
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         return self._from_logsf(-rng.standard_exponential(shape))
@@ -76,49 +80,52 @@ class Distribution(Parametric, ABC):
         shape = np.broadcast_shapes(np.shape(values), self.batch_shape)
         return np.array(np.broadcast_to(values, shape), dtype=float)[()]
 
-    def logpdf(self, x: Values) -> Values:
+    def logpdf(self, x: ArrayLike) -> Values:
         """Log density."""
         x, lower = np.asarray(x, dtype=float), self._lower()
         with quiet():
             inside = self._logpdf(np.maximum(x, lower))
         return np.where((x < lower) | (x == np.inf), -np.inf, inside)[()]
 
-    def pdf(self, x: Values) -> Values:
+    def pdf(self, x: ArrayLike) -> Values:
         """Density."""
         return np.exp(self.logpdf(x))
 
-    def logsf(self, x: Values) -> Values:
+    def logsf(self, x: ArrayLike) -> Values:
         """Log of the probability of a loss above `x`."""
         x, lower = np.asarray(x, dtype=float), self._lower()
         with quiet():
             inside = np.minimum(self._logsf(np.maximum(x, lower)), 0.0)
         return np.where(x < lower, 0.0, np.where(x == np.inf, -np.inf, inside))[()]
 
-    def sf(self, x: Values) -> Values:
+    def sf(self, x: ArrayLike) -> Values:
         """Probability of a loss above `x`."""
         return np.exp(self.logsf(x))
 
-    def cdf(self, x: Values) -> Values:
+    def cdf(self, x: ArrayLike) -> Values:
         """Probability of a loss at or below `x`."""
         return 0.0 - np.expm1(self.logsf(x))
 
-    def logcdf(self, x: Values) -> Values:
+    def logcdf(self, x: ArrayLike) -> Values:
         """Log of `cdf`."""
         logsf = self.logsf(x)
+        # Each form keeps its digits on its own side.
         with quiet():
             return np.where(logsf < -1, np.log1p(-np.exp(logsf)), np.log(-np.expm1(logsf)))[()]
 
-    def ppf(self, q: Values) -> Values:
+    def ppf(self, q: ArrayLike) -> Values:
         """The quantile at probability `q`."""
         with quiet():
             return self._result(self._from_logsf(np.log1p(-_probabilities(q))))
 
-    def isf(self, q: Values) -> Values:
+    def isf(self, q: ArrayLike) -> Values:
         """The amount that is exceeded with probability `q`."""
         with quiet():
             return self._result(self._from_logsf(np.log(_probabilities(q))))
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None
+    ) -> Values:
         """Random losses. `random_state` is a seed or a numpy generator."""
         with quiet():
             return self._draw(sample_shape(self, size), np.random.default_rng(random_state))[()]
@@ -131,7 +138,7 @@ class Distribution(Parametric, ABC):
         """The median."""
         return self.isf(0.5)
 
-    def interval(self, confidence: Values) -> tuple[Values, Values]:
+    def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
         """The central range that holds the given probability."""
         tail = (1 - _probabilities(confidence)) / 2
         return self.ppf(tail), self.isf(tail)
@@ -158,7 +165,7 @@ class Distribution(Parametric, ABC):
         """The standard deviation."""
         return np.sqrt(self.var())
 
-    def stats(self, moments: str = "mv") -> Values:
+    def stats(self, moments: str = "mv") -> Values | tuple[Values, ...]:
         """Mean (m), variance (v), skewness (s) and excess kurtosis (k), as asked for."""
         m1, variance = self.moment(1), self.var()
         values = {"m": m1, "v": variance}
@@ -170,7 +177,7 @@ class Distribution(Parametric, ABC):
         chosen = tuple(values[letter] for letter in "mvsk" if letter in moments)
         return chosen[0] if len(chosen) == 1 else chosen
 
-    def limited_mean(self, limit: Values) -> Values:
+    def limited_mean(self, limit: ArrayLike) -> Values:
         """The limited expected value, E[min(X, limit)]."""
         limit = np.asarray(limit, dtype=float)
         unlimited = np.isposinf(limit)
@@ -250,7 +257,7 @@ def unchecked(cls: type[_D], /, **parameters: object) -> _D:
     return dist
 
 
-def _probabilities(q: Values) -> Array:
+def _probabilities(q: ArrayLike) -> Array:
     q = np.asarray(q, dtype=float)
     bad = ~((q >= 0) & (q <= 1))
     if bad.any():
@@ -270,7 +277,7 @@ def sample_shape(owner: Parametric, size: int | tuple[int, ...] | None) -> tuple
 
 def infinite_mean_reason(severity: Distribution) -> str:
     """Why `severity` has no mean."""
-    index = np.max(severity._tail_index())
+    index = np.max(tail_index(severity))
     if index < 1:
         return "it is too large to represent as a number"
     return f"the tail index ξ is {index:.3g}, and a mean exists only for ξ below 1"
@@ -289,37 +296,38 @@ class Truncated(Distribution):
         if np.isneginf(self._log_seen()).any():
             raise CovriskError("The distribution has no losses above the truncation threshold.")
 
-    def _log_seen(self) -> Array:
+    def _log_seen(self) -> Values:
         return self.base.logsf(self.threshold)
 
     def _logpdf(self, x: Array) -> Array:
-        return self.base._logpdf(x) - self._log_seen()
+        return logpdf_inside(self.base, x) - self._log_seen()
 
     def _logsf(self, x: Array) -> Array:
-        return self.base._logsf(x) - self._log_seen()
+        return logsf_inside(self.base, x) - self._log_seen()
 
     def _from_logsf(self, logp: Array) -> Array:
-        return np.maximum(self.base._from_logsf(logp + self._log_seen()), self._lower())
+        return np.maximum(amount_at(self.base, logp + self._log_seen()), self._lower())
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         if self.batch_shape or self._log_seen() < -2:
             return super()._draw(shape, rng)
-        # Drawing again is much faster than inverting an incomplete gamma function.
-        losses = self.base._draw((int(np.prod(shape)),), rng)
+        # With more than e**−2 of the losses seen, drawing again is much faster than inverting an
+        # incomplete gamma function.
+        losses = draw(self.base, (int(np.prod(shape)),), rng)
         unseen = np.flatnonzero(losses <= self.threshold)
         while unseen.size:
-            losses[unseen] = self.base._draw(unseen.shape, rng)
+            losses[unseen] = draw(self.base, unseen.shape, rng)
             unseen = unseen[losses[unseen] <= self.threshold]
         return losses.reshape(shape)
 
     def _lower(self) -> Values:
-        return np.maximum(self.threshold, self.base._lower())
+        return np.maximum(self.threshold, lower_end(self.base))
 
     def _tail_index(self) -> Values:
-        return self.base._tail_index()
+        return tail_index(self.base)
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        return self._with({"base": self.base._with_tail_index(xi)})
+        return replaced(self, base=with_tail_index(self.base, xi))
 
     def _layer(self, t: Values, x: Values) -> Array:
         return self.base._layer(t, x)
@@ -329,12 +337,16 @@ class Truncated(Distribution):
 
     def _lev(self, x: Values) -> Array:
         # Below its support the base is not truncated at all, and keeps any mass at its lower end.
-        whole = self.threshold < self.base._lower()
+        whole = self.threshold < lower_end(self.base)
         truncated = super()._lev(x)
-        return np.where(whole, self.base._lev(x), truncated) if whole.any() else truncated
+        return (
+            np.where(whole, limited_mean_of(self.base, x), truncated)
+            if np.any(whole)
+            else truncated
+        )
 
     def _mean(self) -> Array:
-        return np.where(self.threshold < self.base._lower(), self.base._mean(), super()._mean())
+        return np.where(self.threshold < lower_end(self.base), mean_of(self.base), super()._mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,25 +358,25 @@ class Shifted(Distribution):
     _ranges: ClassVar = {"amount": NON_NEGATIVE}
 
     def _back(self, x: Values) -> Array:
-        return np.maximum(x - self.amount, self.base._lower())
+        return np.maximum(x - self.amount, lower_end(self.base))
 
     def _logpdf(self, x: Array) -> Array:
-        return self.base._logpdf(self._back(x))
+        return logpdf_inside(self.base, self._back(x))
 
     def _logsf(self, x: Array) -> Array:
-        return self.base._logsf(self._back(x))
+        return logsf_inside(self.base, self._back(x))
 
     def _from_logsf(self, logp: Array) -> Array:
-        return self.amount + self.base._from_logsf(logp)
+        return self.amount + amount_at(self.base, logp)
 
     def _lower(self) -> Values:
-        return self.amount + self.base._lower()
+        return self.amount + lower_end(self.base)
 
     def _tail_index(self) -> Values:
-        return self.base._tail_index()
+        return tail_index(self.base)
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        return self._with({"base": self.base._with_tail_index(xi)})
+        return replaced(self, base=with_tail_index(self.base, xi))
 
     def _layer(self, t: Values, x: Values) -> Array:
         return self.base._layer(self._back(t), self._back(x))
@@ -373,7 +385,9 @@ class Shifted(Distribution):
         return self.base._mean_excess(self._back(t))
 
     def _lev(self, x: Values) -> Array:
-        return np.minimum(x, self.amount) + self.base._lev(np.maximum(x - self.amount, 0.0))
+        return np.minimum(x, self.amount) + limited_mean_of(
+            self.base, np.maximum(x - self.amount, 0.0)
+        )
 
     def _mean(self) -> Array:
-        return self.amount + self.base._mean()
+        return self.amount + mean_of(self.base)

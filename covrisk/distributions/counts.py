@@ -1,13 +1,14 @@
 """Distributions of the number of losses."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from covrisk.arrays import Array, Values, quiet
-from covrisk.distributions.base import sample_shape
+from covrisk.distributions.base import RandomState, sample_shape
 from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE_OR_INFINITE, Parametric
 from covrisk.distributions.special import log1p_ratio, stirling_remainder
 
@@ -18,22 +19,15 @@ class Counts(Parametric):
     mean: Values
     size: Values
 
-    def _log_pgf(self, z_minus_one: Values) -> Array:
-        """log E[z**N]."""
-        poisson = self.mean * z_minus_one
-        limit = np.isinf(self.size)
-        if limit.all():
-            return poisson
-        return np.where(limit, poisson, -self.size * special.log1p(-poisson / self.size))
-
     def var(self) -> Values:
         """The variance."""
         return self.mean + self.mean**2 / self.size
 
-    def logpmf(self, k: Values) -> Values:
+    def logpmf(self, k: ArrayLike) -> Values:
         """Log probability of exactly `k` losses."""
         k = np.asarray(k, dtype=float)
         mean = self.mean
+        # Written through Stirling's remainder, the formula tends to the Poisson's as size grows.
         size = np.minimum(self.size, 1e100)
         with quiet():
             remainders = stirling_remainder(k + size)[0] - stirling_remainder(size)[0]
@@ -42,11 +36,11 @@ class Counts(Parametric):
             inside = special.xlogy(k, mean) - special.gammaln(k + 1) + rising - spread
         return np.where((k >= 0) & (k == np.floor(k)), inside, -np.inf)[()]
 
-    def pmf(self, k: Values) -> Values:
+    def pmf(self, k: ArrayLike) -> Values:
         """Probability of exactly `k` losses."""
         return np.exp(self.logpmf(k))
 
-    def cdf(self, k: Values) -> Values:
+    def cdf(self, k: ArrayLike) -> Values:
         """Probability of at most `k` losses."""
         k = np.floor(k)
         with quiet():
@@ -54,7 +48,9 @@ class Counts(Parametric):
             inside = np.where(self.size > 1e12, special.gammaincc(k + 1, self.mean), mixed)
         return np.where(k < 0, 0.0, inside)[()]
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None
+    ) -> Values:
         """Random counts. `random_state` is a seed or a numpy generator."""
         rng = np.random.default_rng(random_state)
         shape = sample_shape(self, size)
@@ -81,3 +77,12 @@ class NegativeBinomial(Counts):
     mean: Values
     size: Values
     _ranges: ClassVar = {"mean": NON_NEGATIVE, "size": POSITIVE_OR_INFINITE}
+
+
+def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
+    """log E[z**N]. It takes z − 1, which keeps its digits when z is near 1."""
+    poisson = np.multiply(counts.mean, z_minus_one)
+    limit = np.isinf(counts.size)
+    if limit.all():
+        return poisson
+    return np.where(limit, poisson, -counts.size * special.log1p(-poisson / counts.size))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from covrisk.arrays import Array, Values
 from covrisk.distributions.base import Distribution
@@ -11,7 +12,7 @@ from covrisk.distributions.parametric import NON_NEGATIVE, checked
 from covrisk.errors import CovriskError
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Empirical(Distribution):
     """The distribution of a sample. It gives no loss beyond the largest observed.
 
@@ -24,14 +25,14 @@ class Empirical(Distribution):
         instead of putting equal probability on each loss.
     """
 
-    losses: Values
+    losses: Array
     smooth: bool = False
 
-    def __post_init__(self) -> None:
-        losses = np.sort(checked("Empirical", "losses", self.losses, NON_NEGATIVE).ravel())
-        if losses.size < 1 + self.smooth:
-            raise CovriskError(f"Empirical: give at least {1 + self.smooth} loss amounts.")
-        object.__setattr__(self, "losses", losses)
+    def __init__(self, losses: ArrayLike, smooth: bool = False) -> None:
+        ordered = np.sort(checked("Empirical", "losses", losses, NON_NEGATIVE).ravel())
+        if ordered.size < (least := 2 if smooth else 1):
+            raise CovriskError(f"Empirical: give at least {least} loss amounts.")
+        vars(self).update(losses=ordered, smooth=smooth)
 
     def __repr__(self) -> str:
         return f"Empirical({self.losses.size:,} losses, smooth={self.smooth})"
@@ -48,7 +49,7 @@ class Empirical(Distribution):
         squares = (low * low + low * high + high * high) / 3
         return np.append(0.0, np.cumsum(means)), np.append(0.0, np.cumsum(squares))
 
-    def _locate(self, x: Values) -> tuple[Values, Array, Array]:
+    def _locate(self, x: Values) -> tuple[np.intp | Array, Array, Array]:
         """How many pieces lie wholly at or below x; the next one's share below x, and its start."""
         low, high = self._pieces
         whole = np.searchsorted(high, x, side="right")

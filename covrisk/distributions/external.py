@@ -1,31 +1,37 @@
 """Frozen `scipy.stats` distributions as covrisk ones."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 
 from covrisk.arrays import Array, Values
 from covrisk.distributions.base import Distribution
-from covrisk.distributions.parametric import take
+from covrisk.distributions.parametric import Index, replaced, take
 from covrisk.errors import CovriskError
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+#: What a user may give as a distribution of losses.
+DistributionLike: TypeAlias = "Distribution | rv_frozen"
 
 
 @dataclass(frozen=True, eq=False)
 class _Scipy(Distribution):
-    frozen: Any
+    frozen: "rv_frozen"
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         parameters = (*self.frozen.args, *self.frozen.kwds.values())
         return np.broadcast_shapes(*map(np.shape, parameters))
 
-    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
         if not self.batch_shape:
             return self
         args = [take(value, shape, index) for value in self.frozen.args]
         kwds = {name: take(value, shape, index) for name, value in self.frozen.kwds.items()}
-        return self._with({"frozen": self.frozen.dist(*args, **kwds)})
+        return replaced(self, frozen=self.frozen.dist(*args, **kwds))
 
     def _logpdf(self, x: Array) -> Array:
         return self.frozen.logpdf(x)
@@ -40,6 +46,7 @@ class _Scipy(Distribution):
         return self.frozen.support()[0]
 
     def _tail_index(self) -> Values:
+        # Read off two far quantiles, and then made to agree with whether scipy finds a mean.
         slope = np.log(self.frozen.isf(1e-12) / self.frozen.isf(1e-10)) / np.log(100)
         return np.where(np.isinf(self._mean()), np.maximum(slope, 1.0), np.minimum(slope, 0.999))
 
@@ -55,7 +62,7 @@ class _Scipy(Distribution):
         return (self._mean() - self._lev(t)) / self.sf(t)
 
 
-def as_distribution(severity: Any) -> Distribution:
+def as_distribution(severity: DistributionLike) -> Distribution:
     """`severity` as a covrisk distribution."""
     if isinstance(severity, Distribution):
         return severity

@@ -7,7 +7,7 @@ import numpy as np
 
 from covrisk.arrays import Array, Values
 from covrisk.distributions.base import Distribution
-from covrisk.distributions.parametric import POSITIVE
+from covrisk.distributions.parametric import POSITIVE, replaced
 from covrisk.distributions.special import gamma_from_logsf, gamma_logpdf, gamma_logsf
 
 
@@ -43,7 +43,7 @@ class LogGamma(Distribution):
     def _logpdf(self, x: Array) -> Array:
         return gamma_logpdf(self.a, self.b * np.log(x)) + np.log(self.b / x)
 
-    def _logsf(self, x: Array) -> Array:
+    def _logsf(self, x: Values) -> Array:
         return gamma_logsf(self.a, self.b * np.log(x))
 
     def _from_logsf(self, logp: Array) -> Array:
@@ -59,7 +59,7 @@ class LogGamma(Distribution):
         return 1 / self.b
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        return self._with({"b": np.asarray(1 / xi)})
+        return replaced(self, b=np.asarray(1 / xi))
 
     def _partial_moment(self, t: Values, order: int) -> Array:
         """E[X**order | X > t]: weighting by a power of X only lowers the rate."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from covrisk.arrays import Array, Values
 from covrisk.distributions.base import Distribution
-from covrisk.distributions.parametric import FINITE, NON_NEGATIVE, POSITIVE
+from covrisk.distributions.parametric import FINITE, NON_NEGATIVE, POSITIVE, replaced
 from covrisk.distributions.special import log1p_ratio
 
 
@@ -33,7 +33,7 @@ class _ParetoType(Distribution):
     def _tail_index(self) -> Values:
         return self.xi
 
-    def _scale_above(self, t: Values) -> Array:
+    def _scale_above(self, t: Values) -> Values:
         return self.beta + self.xi * (t - self._lower())
 
     def _layer(self, t: Values, x: Values) -> Array:
@@ -70,7 +70,7 @@ class GPD(_ParetoType):
         return self.loc
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        return self._with({"xi": np.asarray(xi)})
+        return replaced(self, xi=np.asarray(xi))
 
     def shift(self, amount: Values) -> "GPD":
         """The distribution of X + `amount`."""

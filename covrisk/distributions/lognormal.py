@@ -27,7 +27,7 @@ class LogNormal(Distribution):
         inside = -0.5 * self._score(x) ** 2 - np.log(x) - np.log(self.sigma * np.sqrt(2 * np.pi))
         return np.where(x == 0, -np.inf, inside)
 
-    def _logsf(self, x: Array) -> Array:
+    def _logsf(self, x: Values) -> Array:
         return special.log_ndtr(-self._score(x))
 
     def _from_logsf(self, logp: Array) -> Array:

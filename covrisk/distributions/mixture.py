@@ -1,18 +1,38 @@
 """Weighted mixtures of loss distributions, and a body spliced to a tail."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from covrisk.arrays import Array, Values, chunks
-from covrisk.distributions.base import Distribution
+from covrisk.distributions.base import (
+    Distribution,
+    amount_at,
+    draw,
+    limited_mean_of,
+    logpdf_inside,
+    lower_end,
+    mean_of,
+    rough_moments,
+    tail_index,
+    with_tail_index,
+)
 from covrisk.distributions.empirical import Empirical
-from covrisk.distributions.external import as_distribution
-from covrisk.distributions.parametric import POSITIVE, SHARE, checked, take
+from covrisk.distributions.external import DistributionLike, as_distribution
+from covrisk.distributions.parametric import (
+    POSITIVE,
+    SHARE,
+    Index,
+    checked,
+    flatten,
+    replaced,
+    take,
+)
 from covrisk.distributions.quadrature import invert_logsf
 from covrisk.errors import CovriskError
 
@@ -41,29 +61,30 @@ class _Mixed(Distribution):
         return self._log_average(self._each(Distribution.logsf, x))
 
     def _from_logsf(self, logp: Array) -> Array:
-        quantiles = self._each(lambda part, p: part._from_logsf(p), logp)
+        # A mixture's quantile lies between its components'.
+        quantiles = self._each(amount_at, logp)
         return invert_logsf(self, logp, quantiles.min(axis=-1), quantiles.max(axis=-1))
 
     def _lower(self) -> Values:
-        return self._each(lambda part: part._lower()).min(axis=-1)
+        return self._each(lower_end).min(axis=-1)
 
     def _tail_index(self) -> Values:
-        indices = self._each(lambda part: part._tail_index())
+        indices = self._each(tail_index)
         return np.where(self._shares() > 0, indices, -np.inf).max(axis=-1)
 
     def _lev(self, x: Values) -> Array:
-        return self._average(self._each(lambda part, at: part._lev(at), x))
+        return self._average(self._each(limited_mean_of, x))
 
     def _mean(self) -> Array:
-        return self._average(self._each(lambda part: part._mean()))
+        return self._average(self._each(mean_of))
 
     def _moment(self, order: int) -> Array:
-        return self._average(self._each(lambda part: part._moment(order)))
+        return self._average(self._each(lambda part: part.moment(order)))
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         # One complex array carries both moments through a single pass.
         def both(part: Distribution, at: Values) -> Array:
-            first, second = part._rough_moments(at)
+            first, second = rough_moments(part, at)
             return first + 1j * second
 
         moments = self._average(self._each(both, x))
@@ -76,7 +97,7 @@ class _Mixed(Distribution):
         return (self._mean() - self._lev(t)) / self.sf(t)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Mixture(_Mixed):
     """A weighted mix of distributions, such as internal and external severities.
 
@@ -88,15 +109,16 @@ class Mixture(_Mixed):
         One for each component. They must sum to 1.
     """
 
-    components: Sequence[Any]
-    weights: Sequence[Values]
+    components: Sequence[Distribution]
+    weights: Sequence[Array]
 
-    def __post_init__(self) -> None:
-        weights = tuple(checked("Mixture", "each weight", w, SHARE) for w in self.weights)
-        if len(weights) != len(self.components) or not np.allclose(sum(weights), 1, 0, 1e-9):
+    def __init__(
+        self, components: Sequence[DistributionLike], weights: Iterable[ArrayLike]
+    ) -> None:
+        shares = tuple(checked("Mixture", "each weight", w, SHARE) for w in weights)
+        if len(shares) != len(components) or not np.allclose(sum(shares), 1, 0, 1e-9):
             raise CovriskError("Mixture: give one weight for each component, summing to 1.")
-        object.__setattr__(self, "weights", weights)
-        object.__setattr__(self, "components", tuple(map(as_distribution, self.components)))
+        vars(self).update(components=tuple(map(as_distribution, components)), weights=shares)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -104,9 +126,10 @@ class Mixture(_Mixed):
         shapes = [part.batch_shape for part in self.components]
         return np.broadcast_shapes(*shapes, *map(np.shape, self.weights))
 
-    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
-        parts = {name: getattr(self, name) for name in ("components", "weights")}
-        return self._with({k: tuple(take(p, shape, index) for p in v) for k, v in parts.items()})
+    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
+        components = tuple(take(part, shape, index) for part in self.components)
+        weights = tuple(take(weight, shape, index) for weight in self.weights)
+        return replaced(self, components=components, weights=weights)
 
     def _each(self, method: Callable[..., Values], *arguments: Values) -> Array:
         values = (method(part, *arguments) for part in self.components)
@@ -116,19 +139,19 @@ class Mixture(_Mixed):
         return np.stack(np.broadcast_arrays(*self.weights), axis=-1)
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        heaviest = int(np.argmax([np.max(part._tail_index()) for part in self.components]))
+        heaviest = int(np.argmax([np.max(tail_index(part)) for part in self.components]))
         parts = list(self.components)
-        parts[heaviest] = parts[heaviest]._with_tail_index(xi)
-        return self._with({"components": tuple(parts)})
+        parts[heaviest] = with_tail_index(parts[heaviest], xi)
+        return replaced(self, components=tuple(parts))
 
-    def _weighted_sum(self, values: Sequence[Array]) -> Values:
-        return sum(w * value for w, value in zip(self.weights, values, strict=True))
+    def _weighted_sum(self, values: Sequence[Array]) -> Array:
+        return np.asarray(sum(w * value for w, value in zip(self.weights, values, strict=True)))
 
     def _lev(self, x: Values) -> Array:
-        return self._weighted_sum([part._lev(x) for part in self.components])
+        return self._weighted_sum([limited_mean_of(part, x) for part in self.components])
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
-        first, second = zip(*(part._rough_moments(x) for part in self.components), strict=True)
+        first, second = zip(*(rough_moments(part, x) for part in self.components), strict=True)
         return self._weighted_sum(first), self._weighted_sum(second)
 
     def _from_logsf(self, logp: Array) -> Array:
@@ -136,27 +159,24 @@ class Mixture(_Mixed):
             return super()._from_logsf(logp)
         (body, tail) = self.components
         (body_share, tail_share) = self.weights
-        if np.any(body._from_logsf(np.array(-np.inf)) > tail._lower()):
+        if np.any(amount_at(body, np.array(-np.inf)) > lower_end(tail)):
             return super()._from_logsf(logp)
         # The body ends before the tail starts, so each quantile belongs to one of them.
         in_tail = (logp < np.log(tail_share)) | (body_share == 0)
-        quantile = tail._from_logsf(np.fmin(logp - np.log(tail_share), 0.0))
+        quantile = amount_at(tail, np.fmin(logp - np.log(tail_share), 0.0))
         if in_tail.all():
             return quantile
         within_body = np.log1p(np.fmax(np.expm1(logp) / body_share, -1.0))
-        return np.where(in_tail, quantile, body._from_logsf(within_body))
+        return np.where(in_tail, quantile, amount_at(body, within_body))
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         chosen = (rng.random((*shape, 1)) > np.cumsum(self._shares(), axis=-1)[..., :-1]).sum(-1)
         losses = np.empty(shape)
         for number, part in enumerate(self.components):
             mask = chosen == number
-            varying = (
-                part._take(shape, mask)
-                if np.prod(part.batch_shape) > 1
-                else part._flat(part.batch_shape)
-            )
-            losses[mask] = varying._draw((int(mask.sum()),), rng)
+            batch = part.batch_shape
+            varying = take(part, shape, mask) if np.prod(batch) > 1 else flatten(part, batch)
+            losses[mask] = draw(varying, (int(mask.sum()),), rng)
         return losses
 
 
@@ -173,7 +193,7 @@ class Averaged(_Mixed):
         """The shape that the parameters broadcast to."""
         return super().batch_shape[:-1]
 
-    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
         return super()._take((*shape, self.weights.shape[-1]), index)
 
     def _each(self, method: Callable[..., Values], *arguments: Values) -> Array:
@@ -189,8 +209,8 @@ class Averaged(_Mixed):
         full = super().batch_shape
         total = np.zeros(())
         for part in chunks(full[-1], 2**16 / x.size):
-            some = self.family._take(full, (..., part))
-            total = total + np.vecdot(some._lev(x), self.weights[..., part])
+            some = take(self.family, full, (..., part))
+            total = total + np.vecdot(limited_mean_of(some, x), self.weights[..., part])
         return total
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
@@ -201,7 +221,7 @@ class Averaged(_Mixed):
         else:
             chosen = (uniform[..., None] > running).sum(axis=-1)
         index = (*np.indices(shape, sparse=True), chosen)
-        return self.family._take((*shape, self.weights.shape[-1]), index)._draw(shape, rng)
+        return draw(take(self.family, (*shape, self.weights.shape[-1]), index), shape, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +234,7 @@ class _Below(Distribution):
 
     def _logpdf(self, x: Array) -> Array:
         return np.where(
-            x > self.limit, -np.inf, self.base._logpdf(x) - self.base.logcdf(self.limit)
+            x > self.limit, -np.inf, logpdf_inside(self.base, x) - self.base.logcdf(self.limit)
         )
 
     def _logsf(self, x: Array) -> Array:
@@ -222,20 +242,26 @@ class _Below(Distribution):
 
     def _from_logsf(self, logp: Array) -> Array:
         within = np.log1p(np.expm1(logp) * self.base.cdf(self.limit))
-        return np.minimum(self.base._from_logsf(within), self.limit)
+        return np.minimum(amount_at(self.base, within), self.limit)
 
     def _lower(self) -> Values:
-        return self.base._lower()
+        return lower_end(self.base)
 
     def _lev(self, x: Values) -> Array:
         x = np.minimum(x, self.limit)
-        return (self.base._lev(x) - x * self.base.sf(self.limit)) / self.base.cdf(self.limit)
+        return (limited_mean_of(self.base, x) - x * self.base.sf(self.limit)) / self.base.cdf(
+            self.limit
+        )
 
     def _mean(self) -> Array:
-        return self.limited_mean(self.limit)
+        return np.asarray(self.limited_mean(self.limit))
 
 
-def splice(body: Any, tail: Any, tail_share: Values = None) -> Mixture:
+def splice(
+    body: "DistributionLike | ArrayLike",
+    tail: DistributionLike,
+    tail_share: ArrayLike | None = None,
+) -> Mixture:
     """Join a body to a tail at the tail's threshold.
 
     Parameters
@@ -248,7 +274,7 @@ def splice(body: Any, tail: Any, tail_share: Values = None) -> Mixture:
         The probability of a loss in the tail. By default, the body's own above the threshold.
     """
     tail = as_distribution(tail)
-    threshold = tail._lower()
+    threshold = lower_end(tail)
     if np.any(threshold <= 0):
         raise CovriskError("splice: the tail must start at its threshold, as GPD(xi, beta, loc=u).")
     if hasattr(body, "cdf"):

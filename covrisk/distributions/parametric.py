@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
 from types import EllipsisType
 from typing import Any, ClassVar, Self, TypeVar, overload
 
@@ -11,9 +11,8 @@ import numpy as np
 from covrisk.arrays import Array, Values
 from covrisk.errors import CovriskError
 
-_Position = int | slice | Array | EllipsisType | None
-#: What numpy accepts between square brackets.
-Index = _Position | tuple[_Position, ...]
+#: The ways in which distributions are picked out of an array of them.
+Index = int | slice | Array | tuple[int | slice | Array | EllipsisType, ...]
 _P = TypeVar("_P", bound="Parametric")
 
 _RANGES: dict[str, Callable[[Array], Array]] = {
@@ -26,7 +25,7 @@ _RANGES: dict[str, Callable[[Array], Array]] = {
 FINITE, POSITIVE, NON_NEGATIVE, POSITIVE_OR_INFINITE, SHARE = _RANGES
 
 
-def checked(owner: str, name: str, value: Any, valid: str) -> Array:
+def checked(owner: str, name: str, value: object, valid: str) -> Array:
     """`value` as an array of floats, refused unless all of it is in the range `valid`."""
     try:
         array = np.asarray(value, dtype=float)
@@ -43,7 +42,7 @@ class Parametric:
 
     #: The valid range of each array parameter.
     _ranges: ClassVar[dict[str, str]] = {}
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     def __post_init__(self) -> None:
         for name, valid in self._ranges.items():
@@ -56,32 +55,23 @@ class Parametric:
                 f"{type(self).__name__}: the parameters' shapes do not broadcast together."
             ) from None
 
-    def _varying(self) -> dict[str, Any]:
+    def _varying(self) -> "dict[str, Parametric | Array]":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {k: v for k, v in values.items() if k in self._ranges or isinstance(v, Parametric)}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters broadcast to."""
-        return np.broadcast_shapes(*(_shape_of(value) for value in self._varying().values()))
+        values = self._varying().values()
+        shapes = (v.batch_shape if isinstance(v, Parametric) else v.shape for v in values)
+        return np.broadcast_shapes(*shapes)
 
-    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
+    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
         """The distributions at `index`, once the parameters are broadcast to `shape`."""
-        return self._with({k: take(v, shape, index) for k, v in self._varying().items()})
+        return replaced(self, **{k: take(v, shape, index) for k, v in self._varying().items()})
 
-    def _with(self, changes: dict[str, Any]) -> Self:
-        clone = copy.copy(self)
-        clone.__dict__.update(changes)
-        return clone
-
-    def _flat(self, shape: tuple[int, ...]) -> Self:
-        """The same distributions along one axis."""
-        shape = shape or (1,)
-        return self._take(shape, np.unravel_index(np.arange(np.prod(shape)), shape))
-
-
-def _shape_of(value: Any) -> tuple[int, ...]:
-    return value.batch_shape if isinstance(value, Parametric) else value.shape
+    def _with(self, changes: dict[str, object]) -> Self:
+        return replaced(self, **changes)
 
 
 @overload

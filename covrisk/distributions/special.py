@@ -5,6 +5,7 @@ from scipy import special
 
 from covrisk.arrays import Array, Values
 
+#: Below this log probability scipy's functions are close to underflow, and a series takes over.
 _DEEP = -600.0
 
 
@@ -37,6 +38,7 @@ def gamma_logsf(a: Values, z: Values) -> Array:
     deep = (result < _DEEP) & np.isfinite(z) & (z > a + 1)
     if deep.any():
         a, z = a[deep], z[deep]
+        # Legendre's continued fraction, summed from its far end.
         fraction = np.zeros_like(z)
         for k in range(60, 0, -1):
             fraction = k * (a - k) / (z - a + 2 * k + 1 + fraction)
@@ -54,6 +56,7 @@ def gamma_from_logsf(a: Values, logp: Values) -> Array:
     deep = logp < _DEEP
     if deep.any():
         a, target, root = a[deep], logp[deep], z[deep]
+        # Newton steps on from the deepest point that scipy can invert.
         for _ in range(8):
             logsf = gamma_logsf(a, root)
             root = root + (logsf - target) * np.exp(logsf - gamma_logpdf(a, root))

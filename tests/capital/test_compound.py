@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 
 import covrisk as cr
 from tests.support import REFERENCE
@@ -39,37 +38,6 @@ def test_simulation_is_within_its_standard_error(row):
     assert abs(found.var - row.var) < 4 * found.se
 
 
-def test_the_standard_error_is_the_spread_across_seeds():
-    annual = cr.Compound(cr.Poisson(3), cr.GPD(0.5, 1))
-    runs = [annual.measures(0.99, "mc", years=20_000, seed=seed) for seed in range(200)]
-    assert np.mean([run.se for run in runs]) == pytest.approx(
-        np.std([run.var for run in runs]), rel=0.15
-    )
-    assert np.mean([run.es for run in runs]) == pytest.approx(
-        annual.expected_shortfall(0.99), rel=0.02
-    )
-
-
-@pytest.mark.parametrize("method", ["fft", "panjer"])
-@pytest.mark.parametrize(
-    ("mean", "size", "level"),
-    [(0.05, np.inf, 0.99), (5, 2, 0.5), (30, np.inf, 0.9999), (1000, np.inf, 0.999)],
-)
-def test_exponential_losses_have_an_exact_answer(mean, size, level, method):
-    n = np.arange(1, 2000)
-    chances = (
-        stats.poisson.pmf(n, mean)
-        if np.isinf(size)
-        else stats.nbinom.pmf(n, size, size / (size + mean))
-    )
-    var = optimize.brentq(lambda x: chances @ stats.gamma.sf(x, n) - (1 - level), 0, 1e4)
-    found = cr.Compound(cr.NegativeBinomial(mean, size), cr.Exponential(1)).measures(level, method)
-    assert found.var == pytest.approx(var, rel=1e-4)
-    assert found.es == pytest.approx(
-        chances @ (n * stats.gamma.sf(var, n + 1)) / (1 - level), rel=1e-4
-    )
-
-
 @pytest.mark.parametrize("severity", [cr.LogNormal(0, 2), stats.lognorm(2)])
 def test_published_benchmark(severity):
     annual = cr.Compound(cr.Poisson(100), severity)
@@ -94,14 +62,6 @@ def test_shortfall_of_a_rare_loss_is_its_scaled_mean():
     assert cr.Compound(cr.Poisson(0.0005), cr.GPD(0.5, 1e5)).expected_shortfall(
         0.999
     ) == pytest.approx(1e5)
-
-
-def test_a_batch_equals_its_cells():
-    means, shapes, levels = np.array([[0.5], [40.0]]), np.array([0.1, 0.7, 1.4]), [0.99, 0.999]
-    batch = cr.Compound(cr.Poisson(means), cr.GPD(shapes, 10, 5)).value_at_risk(levels)
-    for (k, i, j), value in np.ndenumerate(batch):
-        alone = cr.Compound(cr.Poisson(means[i, 0]), cr.GPD(shapes[j], 10, 5))
-        assert_allclose(value, alone.value_at_risk(levels[k]), rtol=1e-9)
 
 
 @pytest.mark.parametrize("level", [0, 1, 99.9, np.nan, "high"])

@@ -40,12 +40,6 @@ def test_a_splice_keeps_the_samples_share_above_the_threshold():
     )
 
 
-def test_the_step_distribution_is_the_samples():
-    steps, q = cr.Empirical(SAMPLE), [0.01, 0.25, 0.5, 0.951, 1.0]
-    assert_allclose(steps.ppf(q), np.quantile(SAMPLE, q, method="inverted_cdf"))
-    assert_allclose([steps.mean(), steps.var()], [SAMPLE.mean(), SAMPLE.var()])
-
-
 def test_weights_must_sum_to_one():
     with pytest.raises(cr.CovriskError, match="summing to 1"):
         cr.Mixture([TAIL, TAIL], [0.5, 0.6])

@@ -1,17 +1,12 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.distributions.copula.api import GaussianCopula, StudentTCopula
 
 import covrisk as cr
+from tests.capital.units import UNITS
 
-UNITS = {
-    "a": cr.Compound(cr.Poisson(4), cr.GPD(0.3, 10)),
-    "b": cr.Compound(cr.NegativeBinomial(2, 3), cr.LogNormal(2.5, 1.1)),
-    "c": cr.Compound(cr.Poisson(0.3), cr.GPD(0.2, 40, 20)),
-}
 CORRELATION = np.array([[1, 0.6, 0.2], [0.6, 1, 0.4], [0.2, 0.4, 1]])
 YEARS = 1_000_000
 
@@ -92,59 +87,3 @@ def test_diversification_is_negative_for_very_heavy_tails():
         assert cr.Portfolio(units).diversification(0.9999) == pytest.approx(
             1 - 4 ** (xi - 1), abs=0.02
         )
-
-
-@pytest.mark.parametrize(
-    "dependence", ["independent", "sum", cr.Copula(0.3), cr.Copula(0.3, on="counts")]
-)
-@pytest.mark.parametrize("rule", ["shortfall", "euler", "var"])
-def test_parts_sum_to_the_total(dependence, rule):
-    portfolio = cr.Portfolio(UNITS, dependence)
-    table = portfolio.allocate(rule=rule)
-    assert table["allocated"].sum() == pytest.approx(portfolio.value_at_risk())
-    assert (table["rule"] == rule).all()
-
-
-def test_the_shortfall_rule_under_perfect_dependence_gives_each_its_own():
-    table = cr.Portfolio(UNITS, "sum").allocate()
-    levels = 1 - np.geomspace(1e-3, 1e-2, 60)
-    own = np.array([unit.expected_shortfall(levels) for unit in UNITS.values()])
-    expected = [np.interp(-table["var"].sum(), -own.sum(axis=0), row) for row in own]
-    assert_allclose(table["allocated"], expected, rtol=1e-3)
-
-
-def test_an_infinite_mean_is_allocated_by_var():
-    with pytest.warns(cr.CovriskWarning, match="infinite for heavy.*by VaR"):
-        table = cr.Portfolio(
-            UNITS | {"heavy": cr.Compound(cr.Poisson(1), cr.GPD(1.1, 1))}
-        ).allocate()
-    assert_allclose(table["share"], table["var"] / table["var"].sum())
-
-
-@pytest.mark.parametrize("correlation", [-0.9, 1.5, np.eye(2), pd.DataFrame(np.eye(3)), None])
-def test_bad_correlations(correlation):
-    with pytest.raises(cr.CovriskError, match="correlation"):
-        cr.Portfolio(UNITS, cr.Copula(correlation))
-
-
-def test_scenarios_have_their_typical_loss_and_worst_case():
-    x = np.linspace(5e3, 2e4, 15_001)
-    assert x[cr.scenario(1e4, 2e6, 3).severity.pdf(x).argmax()] == 1e4
-    for options in ({"family": "loglogistic"}, {"typical_is": "median"}):
-        assert cr.scenario(1e4, 2e6, 3, **options).severity.median() == pytest.approx(1e4)
-    for family in ("lognormal", "loglogistic"):
-        assert cr.scenario(1e4, 2e6, 3, family, worst_level=0.98).severity.ppf(
-            0.98
-        ) == pytest.approx(2e6)
-    with pytest.raises(cr.CovriskError, match="typical < worst"):
-        cr.scenario(5, 4, 1)
-
-
-def test_basel_charges():
-    income = pd.DataFrame(
-        {"Trading & Sales": [999, 100, -400, 200], "RetailBanking": [999, 300, 100, 400]}
-    )
-    assert cr.basic_indicator(income) == cr.basic_indicator([400, -300, 600]) == pytest.approx(75)
-    assert cr.standardised_charge(income) == pytest.approx((54 + 0 + 84) / 3)
-    with pytest.raises(cr.CovriskError, match="nearest is 'Retail Banking'"):
-        cr.standardised_charge({"Retail Bank": [1, 2, 3]})
