@@ -1,8 +1,9 @@
 """`Portfolio`: the total of several units' annual losses, and its allocation back to them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ class Portfolio:
         For a copula's sample.
     """
 
-    units: Mapping[Hashable, Compound]
+    units: Mapping[Any, Compound]
     dependence: str | Copula = "independent"
     seed: int | None = 0
     _importance: Array | None = field(default=None, repr=False, kw_only=True)

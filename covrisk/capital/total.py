@@ -7,15 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from covrisk.arrays import Array
-from covrisk.capital import lattice
-from covrisk.capital.compound import (
-    Compound,
-    RiskMeasures,
-    check_levels,
-    expected_loss,
-    on_grid,
-    rough_var,
-)
+from covrisk.capital import compound, lattice
+from covrisk.capital.compound import Compound, RiskMeasures, expected_loss, on_grid, rough_var
 from covrisk.capital.dependence import Copula, correlation_matrix, stratified_sample, tail_sample
 from covrisk.capital.joint_grid import JointGrid, count_quantiles
 from covrisk.capital.joint_sample import JointSample, marginal_losses
@@ -89,7 +82,7 @@ class Total:
 
     def measures(self, level: float, shortfall: bool) -> RiskMeasures:
         """The total's VaR, and its expected shortfall if that is asked for."""
-        (level,) = check_levels(float(level))
+        (level,) = compound.check_levels(float(level))
         if self.kind == "sum":
             var = self.alone(level).sum()
             return RiskMeasures(var, self.alone(level, True).sum() if shortfall else None)

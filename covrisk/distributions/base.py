@@ -183,9 +183,9 @@ class Distribution(quadrature.Survival):
         unlimited = np.isposinf(limit)
         with quiet():
             values = self._lev(np.where(unlimited, 0.0, limit))
-        return self._result(
-            np.where(unlimited, self._mean(), values) if unlimited.any() else values
-        )
+        if unlimited.any():
+            values = np.where(unlimited, self._mean(), values)
+        return self._result(values)
 
     def truncate(self, threshold: Values) -> "Distribution":
         """The distribution of the losses above `threshold`."""
@@ -194,6 +194,16 @@ class Distribution(quadrature.Survival):
     def shift(self, amount: Values) -> "Distribution":
         """The distribution of X + `amount`."""
         return Shifted(self, amount)
+
+
+class ByLimitedMean(Distribution):
+    """A distribution with its own `_lev` and `_mean`, from which its layers follow."""
+
+    def _layer(self, t: Values, x: Values) -> Array:
+        return (self._lev(x) - self._lev(t)) / self.sf(t)
+
+    def _mean_excess(self, t: Values) -> Array:
+        return (self._mean() - self._lev(t)) / self.sf(t)
 
 
 # The rest of the package reaches the hooks through these functions, which keeps them off the
@@ -252,9 +262,7 @@ def draw(dist: Distribution, shape: tuple[int, ...], rng: np.random.Generator) -
 
 def unchecked(cls: type[_D], /, **parameters: object) -> _D:
     """An instance made with no range checks, for a solver's trial values."""
-    dist = object.__new__(cls)
-    vars(dist).update(parameters)
-    return dist
+    return replaced(object.__new__(cls), **parameters)
 
 
 def _probabilities(q: ArrayLike) -> Array:

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covrisk.arrays import Array, Values
-from covrisk.distributions.base import Distribution
+from covrisk.distributions.base import ByLimitedMean
 from covrisk.distributions.parametric import NON_NEGATIVE, checked
 from covrisk.errors import CovriskError
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Empirical(Distribution):
+class Empirical(ByLimitedMean):
     """The distribution of a sample. It gives no loss beyond the largest observed.
 
     Parameters
@@ -94,12 +94,6 @@ class Empirical(Distribution):
 
     def _mean(self) -> Array:
         return self._lev(np.inf)
-
-    def _layer(self, t: Values, x: Values) -> Array:
-        return (self._lev(x) - self._lev(t)) / self.sf(t)
-
-    def _mean_excess(self, t: Values) -> Array:
-        return self._layer(t, np.inf)
 
     def _moment(self, order: int) -> Array:
         low, high = self._pieces

@@ -10,18 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from covrisk.arrays import Array, Values, chunks
-from covrisk.distributions.base import (
-    Distribution,
-    amount_at,
-    draw,
-    limited_mean_of,
-    logpdf_inside,
-    lower_end,
-    mean_of,
-    rough_moments,
-    tail_index,
-    with_tail_index,
-)
+from covrisk.distributions import base
+from covrisk.distributions.base import Distribution
 from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.external import DistributionLike, as_distribution
 from covrisk.distributions.parametric import (
@@ -37,7 +27,7 @@ from covrisk.distributions.quadrature import invert_logsf
 from covrisk.errors import CovriskError
 
 
-class _Mixed(Distribution):
+class _Mixed(base.ByLimitedMean):
     """A mixture whose weights and components' values run along a last axis."""
 
     @abstractmethod
@@ -62,21 +52,21 @@ class _Mixed(Distribution):
 
     def _from_logsf(self, logp: Array) -> Array:
         # A mixture's quantile lies between its components'.
-        quantiles = self._each(amount_at, logp)
+        quantiles = self._each(base.amount_at, logp)
         return invert_logsf(self, logp, quantiles.min(axis=-1), quantiles.max(axis=-1))
 
     def _lower(self) -> Values:
-        return self._each(lower_end).min(axis=-1)
+        return self._each(base.lower_end).min(axis=-1)
 
     def _tail_index(self) -> Values:
-        indices = self._each(tail_index)
+        indices = self._each(base.tail_index)
         return np.where(self._shares() > 0, indices, -np.inf).max(axis=-1)
 
     def _lev(self, x: Values) -> Array:
-        return self._average(self._each(limited_mean_of, x))
+        return self._average(self._each(base.limited_mean_of, x))
 
     def _mean(self) -> Array:
-        return self._average(self._each(mean_of))
+        return self._average(self._each(base.mean_of))
 
     def _moment(self, order: int) -> Array:
         return self._average(self._each(lambda part: part.moment(order)))
@@ -84,17 +74,11 @@ class _Mixed(Distribution):
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         # One complex array carries both moments through a single pass.
         def both(part: Distribution, at: Values) -> Array:
-            first, second = rough_moments(part, at)
+            first, second = base.rough_moments(part, at)
             return first + 1j * second
 
         moments = self._average(self._each(both, x))
         return moments.real, moments.imag
-
-    def _layer(self, t: Values, x: Values) -> Array:
-        return (self._lev(x) - self._lev(t)) / self.sf(t)
-
-    def _mean_excess(self, t: Values) -> Array:
-        return (self._mean() - self._lev(t)) / self.sf(t)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -139,19 +123,19 @@ class Mixture(_Mixed):
         return np.stack(np.broadcast_arrays(*self.weights), axis=-1)
 
     def _with_tail_index(self, xi: float) -> Distribution:
-        heaviest = int(np.argmax([np.max(tail_index(part)) for part in self.components]))
+        heaviest = int(np.argmax([np.max(base.tail_index(part)) for part in self.components]))
         parts = list(self.components)
-        parts[heaviest] = with_tail_index(parts[heaviest], xi)
+        parts[heaviest] = base.with_tail_index(parts[heaviest], xi)
         return replaced(self, components=tuple(parts))
 
     def _weighted_sum(self, values: Sequence[Array]) -> Array:
         return np.asarray(sum(w * value for w, value in zip(self.weights, values, strict=True)))
 
     def _lev(self, x: Values) -> Array:
-        return self._weighted_sum([limited_mean_of(part, x) for part in self.components])
+        return self._weighted_sum([base.limited_mean_of(part, x) for part in self.components])
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
-        first, second = zip(*(rough_moments(part, x) for part in self.components), strict=True)
+        first, second = zip(*(base.rough_moments(part, x) for part in self.components), strict=True)
         return self._weighted_sum(first), self._weighted_sum(second)
 
     def _from_logsf(self, logp: Array) -> Array:
@@ -159,15 +143,15 @@ class Mixture(_Mixed):
             return super()._from_logsf(logp)
         (body, tail) = self.components
         (body_share, tail_share) = self.weights
-        if np.any(amount_at(body, np.array(-np.inf)) > lower_end(tail)):
+        if np.any(base.amount_at(body, np.array(-np.inf)) > base.lower_end(tail)):
             return super()._from_logsf(logp)
         # The body ends before the tail starts, so each quantile belongs to one of them.
         in_tail = (logp < np.log(tail_share)) | (body_share == 0)
-        quantile = amount_at(tail, np.fmin(logp - np.log(tail_share), 0.0))
+        quantile = base.amount_at(tail, np.fmin(logp - np.log(tail_share), 0.0))
         if in_tail.all():
             return quantile
         within_body = np.log1p(np.fmax(np.expm1(logp) / body_share, -1.0))
-        return np.where(in_tail, quantile, amount_at(body, within_body))
+        return np.where(in_tail, quantile, base.amount_at(body, within_body))
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         chosen = (rng.random((*shape, 1)) > np.cumsum(self._shares(), axis=-1)[..., :-1]).sum(-1)
@@ -176,7 +160,7 @@ class Mixture(_Mixed):
             mask = chosen == number
             batch = part.batch_shape
             varying = take(part, shape, mask) if np.prod(batch) > 1 else flatten(part, batch)
-            losses[mask] = draw(varying, (int(mask.sum()),), rng)
+            losses[mask] = base.draw(varying, (int(mask.sum()),), rng)
         return losses
 
 
@@ -210,7 +194,7 @@ class Averaged(_Mixed):
         total = np.zeros(())
         for part in chunks(full[-1], 2**16 / x.size):
             some = take(self.family, full, (..., part))
-            total = total + np.vecdot(limited_mean_of(some, x), self.weights[..., part])
+            total = total + np.vecdot(base.limited_mean_of(some, x), self.weights[..., part])
         return total
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
@@ -221,35 +205,35 @@ class Averaged(_Mixed):
         else:
             chosen = (uniform[..., None] > running).sum(axis=-1)
         index = (*np.indices(shape, sparse=True), chosen)
-        return draw(take(self.family, (*shape, self.weights.shape[-1]), index), shape, rng)
+        return base.draw(take(self.family, (*shape, self.weights.shape[-1]), index), shape, rng)
 
 
 @dataclass(frozen=True, eq=False)
 class _Below(Distribution):
-    """`base`, given that the loss is at most `limit`."""
+    """`body`, given that the loss is at most `limit`."""
 
-    base: Distribution
+    body: Distribution
     limit: Values
     _ranges: ClassVar = {"limit": POSITIVE}
 
     def _logpdf(self, x: Array) -> Array:
         return np.where(
-            x > self.limit, -np.inf, logpdf_inside(self.base, x) - self.base.logcdf(self.limit)
+            x > self.limit, -np.inf, base.logpdf_inside(self.body, x) - self.body.logcdf(self.limit)
         )
 
     def _logsf(self, x: Array) -> Array:
-        return np.log1p(-np.minimum(self.base.cdf(x) / self.base.cdf(self.limit), 1.0))
+        return np.log1p(-np.minimum(self.body.cdf(x) / self.body.cdf(self.limit), 1.0))
 
     def _from_logsf(self, logp: Array) -> Array:
-        within = np.log1p(np.expm1(logp) * self.base.cdf(self.limit))
-        return np.minimum(amount_at(self.base, within), self.limit)
+        within = np.log1p(np.expm1(logp) * self.body.cdf(self.limit))
+        return np.minimum(base.amount_at(self.body, within), self.limit)
 
     def _lower(self) -> Values:
-        return lower_end(self.base)
+        return base.lower_end(self.body)
 
     def _lev(self, x: Values) -> Array:
         x = np.minimum(x, self.limit)
-        return (limited_mean_of(self.base, x) - x * self.base.sf(self.limit)) / self.base.cdf(
+        return (base.limited_mean_of(self.body, x) - x * self.body.sf(self.limit)) / self.body.cdf(
             self.limit
         )
 
@@ -274,7 +258,7 @@ def splice(
         The probability of a loss in the tail. By default, the body's own above the threshold.
     """
     tail = as_distribution(tail)
-    threshold = lower_end(tail)
+    threshold = base.lower_end(tail)
     if np.any(threshold <= 0):
         raise CovriskError("splice: the tail must start at its threshold, as GPD(xi, beta, loc=u).")
     if hasattr(body, "cdf"):
