@@ -57,12 +57,12 @@ from .model.fit import LossFit as LossFit
 from .model.loss_model import LossModel as LossModel
 from .model.saving import load as load
 from .model.simulated import simulate_bank as simulate_bank
+from .regression.counts import Frequency as Frequency
+from .regression.counts import FrequencyFit as FrequencyFit
 from .regression.families.base import Family as Family
 from .regression.families.registry import register_family as register_family
-from .regression.frequency import Frequency as Frequency
-from .regression.frequency import FrequencyFit as FrequencyFit
-from .regression.severity import Severity as Severity
-from .regression.severity import SeverityFit as SeverityFit
+from .regression.sizes import Severity as Severity
+from .regression.sizes import SeverityFit as SeverityFit
 from .report import plots as plots
 from .tables.thresholds import Quantile as Quantile
 from .uncertainty.bootstrap import Bootstrap as Bootstrap

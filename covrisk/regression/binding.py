@@ -12,12 +12,16 @@ from covrisk.errors import CovriskError, listing, warn
 from covrisk.formula.context import Context
 from covrisk.formula.design import Design, Term, learn_design
 from covrisk.formula.parse import Formula
-from covrisk.regression.likelihood import Likelihood, LinkedFamily
+from covrisk.regression.families.linked import LinkedFamily
+from covrisk.regression.likelihood import Likelihood
+from covrisk.regression.observations import Observations
 from covrisk.regression.problem import Penalty, Problem, Rows
 from covrisk.tables.columns import read_columns
 from covrisk.tables.labels import Labels, distinct_rows
 
 Columns = Mapping[str, Array | Labels]
+#: What each parameter's formula learnt from the data, as a saved model holds it.
+States = Mapping[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,14 @@ class Regression:
 
     designs: dict[str, Design]
     problem: Problem
-    y: Array
     order: Array
     columns: Columns
     ranges: dict[str, tuple[float, float]]
+
+    @property
+    def y(self) -> Array:
+        """The responses."""
+        return self.problem.likelihood.observations.amounts
 
     @property
     def linked(self) -> LinkedFamily:
@@ -109,16 +117,18 @@ def bind(
     linked: LinkedFamily,
     formulas: Mapping[str, Formula],
     frame: pd.DataFrame,
-    y: Array,
+    observations: Observations,
     offset: Array | None = None,
-    truncation: Array | None = None,
     elsewhere: pd.DataFrame | None = None,
-    states: Mapping[str, dict[str, Any]] | None = None,
+    states: States | None = None,
 ) -> Regression:
-    """Set up a regression of `y`. `states` restores what the formulas learnt before."""
+    """Set up a regression. `states` restores what the formulas learnt before."""
     columns = read_columns(frame, variables_of(formulas))
     keys = [v.codes if isinstance(v, Labels) else v for v in columns.values()]
-    group = distinct_rows([*keys, *(a for a in (offset, truncation) if a is not None)], y.size)
+    if offset is not None:
+        keys.append(offset)
+    y = observations.amounts
+    group = distinct_rows([*keys, *observations.conditions.values()], y.size)
     # Sorting by value too makes every result independent of the order of the table.
     order = np.lexsort((y, group))
     counts = np.bincount(group)
@@ -152,10 +162,10 @@ def bind(
             f"The model has {free} free coefficients and {y.size} observations to fit them to. "
             "It needs at least one coefficient, and no more than there are observations."
         )
-    likelihood = Likelihood(linked, counts, None if truncation is None else truncation[first])
+    likelihood = Likelihood(linked, counts, observations.grouped(order, first))
     problem = Problem(_rows(parts, 0.0 if offset is None else offset[first]), likelihood, penalties)
     ranges = _ranges(formulas, [distinct, others.columns if others else {}])
-    return Regression(designs, problem, y[order], order, distinct, ranges)
+    return Regression(designs, problem, order, distinct, ranges)
 
 
 def _ranges(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from covrisk.arrays import quiet
 from covrisk.errors import CovriskError
 from covrisk.regression.binding import Regression
 from covrisk.regression.solver import RUNAWAY, Solution, Status, solve
@@ -50,3 +51,36 @@ def ending_message(regression: Regression, solution: Solution, found: Mapping[st
         Status.FAILED: f"The {family.name} fit did not converge, so there may be no maximum",
     }[Status(int(solution.status))]
     return f"{opening}: {'; '.join(found.values()) or 'it is flat'}. {family.limit_advice}"
+
+
+def size_caveats(regression: Regression, solution: Solution) -> tuple[str, ...]:
+    """Why the fit has no maximum, or why it says little about losses below the threshold."""
+    likelihood = regression.problem.likelihood
+    rows = regression.problem.rows
+    unseen = ""
+    vague = False
+    if likelihood.truncation is not None:
+        cut = likelihood.truncation > likelihood.linked.family.lowest
+        parameters = likelihood.linked.parameters(rows.take(cut).eta(solution.coef))
+        with quiet():
+            seen = likelihood.linked.derivatives("logsf", likelihood.truncation[cut], parameters)
+            error = np.linalg.norm(rows.take(cut).chain(seen.gradient) @ solution.root, axis=1)
+        vague = bool(np.median(error) > 1)
+        least = np.exp(np.median(seen.value))
+        share = (
+            f"{1 - least:.2%}"
+            if least > 1e-4
+            else f"over 99.99% (all but {max(least, 1e-300):.1g})"
+        )
+        unseen = f" The fit implies that {share} of all losses lie unseen below the threshold."
+    if solution.status != Status.CONVERGED:
+        return (
+            ending_message(regression, solution, limits_reached(regression, solution)) + unseen,
+        )
+    if vague:
+        return (
+            f"The truncated {likelihood.linked.family.name} likelihood is nearly flat along a "
+            "ridge: very different parameters fit the recorded losses about equally well. Do not "
+            f"rely on single parameters or on ground-up figures.{unseen}",
+        )
+    return ()

@@ -1,133 +1,49 @@
 """A family's log-likelihood and derivatives, summed over observations with equal covariates."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from covrisk.arrays import Array, Values
-from covrisk.regression.families.base import Derivatives, Family, pairs
-from covrisk.regression.links import LINKS, Link
-
-_STEP = 2e-3
+from covrisk.arrays import Array
+from covrisk.regression.families.linked import LinkedFamily
+from covrisk.regression.observations import Observations, expand
 
 
-def differentiate(function: Callable[[list[Values]], Values], at: Sequence[Values]) -> Derivatives:
-    """Derivatives by central differences of fourth order."""
-    centre = function(list(at))
+class RowDerivatives(NamedTuple):
+    """As a family's `Derivatives`, with every part a full array over problems and rows."""
 
-    def along(*axes: int) -> tuple[Values, Values]:
-        back2, back, on, on2 = (
-            function([v + k * _STEP if i in axes else v for i, v in enumerate(at)]) - centre
-            for k in (-2, -1, 1, 2)
-        )
-        first = (8 * (on - back) - (on2 - back2)) / (12 * _STEP)
-        return first, (16 * (on + back) - (on2 + back2)) / (12 * _STEP**2)
-
-    gradient, second = zip(*(along(i) for i in range(len(at))), strict=True)
-    hessian = [
-        second[i] if i == j else (along(i, j)[1] - second[i] - second[j]) / 2
-        for i, j in pairs(len(at))
-    ]
-    return Derivatives(centre, gradient, hessian)
+    value: Array
+    gradient: list[Array]
+    hessian: list[Array]
 
 
-@dataclass(frozen=True)
-class LinkedFamily:
-    """A family with the links in use, which may differ from its own."""
-
-    family: Family
-    links: dict[str, Link]
-
-    @classmethod
-    def of(cls, family: Family, links: dict[str, str] | None = None) -> "LinkedFamily":
-        """The family with its own links, except those given."""
-        return cls(family, {k: LINKS[v] for k, v in {**family.links, **(links or {})}.items()})
-
-    def parameters(self, eta: Sequence[Values]) -> dict[str, Values]:
-        """Parameters from predictors."""
-        return {k: link.inverse(e) for (k, link), e in zip(self.links.items(), eta, strict=True)}
-
-    def derivatives(self, name: str, x: Values, parameters: dict[str, Values]) -> Derivatives:
-        """Derivatives of "logpdf" or "logsf" in the predictors."""
-        exact = getattr(self.family, f"{name}_derivatives")
-        if exact is None:
-            function = getattr(self.family, name)
-            eta = [link(parameters[key]) for key, link in self.links.items()]
-            return differentiate(lambda at: function(x, **self.parameters(at)), eta)
-        value, gradient, hessian = exact(x, **parameters)
-        change = self._change_of_links(parameters)
-        if change is None:
-            return Derivatives(value, gradient, hessian)
-        hessian = [
-            entry * change[i][0] * change[j][0] + (gradient[i] * change[i][1] if i == j else 0)
-            for entry, (i, j) in zip(hessian, pairs(len(gradient)), strict=True)
-        ]
-        return Derivatives(
-            value, [g * c[0] for g, c in zip(gradient, change, strict=True)], hessian
-        )
-
-    def information(self, t: Values, parameters: dict[str, Values]) -> list[Values]:
-        """Expected information per observation, for a family that knows it."""
-        entries = self.family._information(t, **parameters)
-        change = self._change_of_links(parameters)
-        if change is None:
-            return entries
-        places = pairs(len(change))
-        return [e * change[i][0] * change[j][0] for e, (i, j) in zip(entries, places, strict=True)]
-
-    def _change_of_links(self, parameters: dict[str, Values]) -> list[tuple[Values, Values]] | None:
-        """Derivatives of each of the family's own predictors in the one in use."""
-        if all(link.name == self.family.links[key] for key, link in self.links.items()):
-            return None
-        change = []
-        for key, link in self.links.items():
-            used = link.slopes(parameters[key])
-            own = LINKS[self.family.links[key]].slopes(parameters[key])
-            first = used[0] / own[0]
-            change.append((first, (used[1] - own[1] * first**2) / own[0]))
-        return change
-
-
-@dataclass(frozen=True)
 class Likelihood:
     """Observations come sorted into distinct rows, with `counts` in each.
 
-    `truncation` is each distinct row's left-truncation point, or None if no row has one.
+    `recorded` is the grouped observations, or just each distinct row's truncation point, if any.
     """
 
-    linked: LinkedFamily
-    counts: Array
-    truncation: Array | None
+    def __init__(
+        self, linked: LinkedFamily, counts: Array, recorded: Observations | Array | None
+    ) -> None:
+        if not isinstance(recorded, Observations):
+            recorded = Observations(np.empty(0), recorded)
+        self.linked, self.counts, self.observations = linked, counts, recorded
+
+    @property
+    def truncation(self) -> Array | None:
+        """Each distinct row's left-truncation point, or None if no row has one."""
+        return self.observations.floors
 
     def expand(self, per_row: Array) -> Array:
         """From distinct rows to observations, along the last axis."""
-        return per_row if self.counts.max() == 1 else np.repeat(per_row, self.counts, axis=-1)
+        return expand(per_row, self.counts)
 
-    def evaluate(self, y: Array, eta: Sequence[Array]) -> Derivatives:
+    def evaluate(self, y: Array, eta: list[Array]) -> RowDerivatives:
         """The log-likelihood and its derivatives for each problem and distinct row."""
-        parameters = self.linked.parameters(eta)
-        each = self.linked.derivatives(
-            "logpdf", y, {k: self.expand(v) for k, v in parameters.items()}
-        )
-        parts = [_full(part, y.shape) for part in (each.value, *each.gradient, *each.hessian)]
-        if self.counts.size < y.shape[-1]:
-            starts = np.cumsum(self.counts) - self.counts
-            parts = [np.add.reduceat(part, starts, axis=-1) for part in parts]
-        if self.truncation is not None:
-            cut = self.truncation > self.linked.family.lowest
-            seen = self.linked.derivatives("logsf", self.truncation, parameters)
-            terms = (seen.value, *seen.gradient, *seen.hessian)
-            parts = [
-                a - self.counts * np.where(cut, b, 0.0) for a, b in zip(parts, terms, strict=True)
-            ]
-        return Derivatives(parts[0], parts[1 : len(eta) + 1], parts[len(eta) + 1 :])
+        parts = self.observations.loglik(self.linked, self.counts, y, self.linked.parameters(eta))
+        return RowDerivatives(parts[0], parts[1 : len(eta) + 1], parts[len(eta) + 1 :])
 
-    def information(self, eta: Sequence[Array]) -> list[Array]:
+    def information(self, eta: list[Array]) -> list[Array]:
         """Expected information for each problem and distinct row."""
-        entries = self.linked.information(self.truncation, self.linked.parameters(eta))
-        return [_full(self.counts * entry, eta[0].shape) for entry in entries]
-
-
-def _full(values: Values, shape: tuple[int, ...]) -> Array:
-    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
+        return self.observations.information(self.linked, self.counts, eta)

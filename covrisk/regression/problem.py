@@ -142,7 +142,6 @@ class Problem:
         eta = self.rows.eta(coef)
         by_row, slopes, second = self.likelihood.evaluate(y, eta)
         loglik = by_row.sum(axis=-1)
-        slopes = list(slopes)
         curvature = -self.rows.gram(second)
         value, walled = loglik.copy(), np.zeros(len(coef), dtype=bool)
         if beyond := self.overshoot(eta):
@@ -158,14 +157,14 @@ class Problem:
 
     def information(self, point: Point, walls: bool) -> Array:
         """Expected information where the family knows it, and otherwise the observed."""
-        expected = self.likelihood.linked.family._information is not None
+        expected = self.likelihood.linked.has_information
         if not expected and (walls or not point.walled.any()):
             return point.curvature
         eta = self.rows.eta(point.coef)
         if not expected:
             return point.curvature - self.wall_curvature(self.overshoot(eta))
         information = self.rows.gram(self.likelihood.information(eta))
-        if self.likelihood.linked.family._restriction is not None:
+        if self.likelihood.linked.has_dispersion:
             # A dispersion's expected information is an infinite sum, so the observed stands in.
             information[:, -1, -1] = np.abs(point.curvature[:, -1, -1])
         if walls and point.walled.any():

@@ -8,6 +8,7 @@ fixed point is that of the extended Fellner–Schall update, reached in a few st
 import numpy as np
 
 from covrisk.arrays import Array
+from covrisk.regression.families.counts import NegativeBinomialFamily
 from covrisk.regression.linalg import diagonal, inverse, make_positive, multiply, plus_diagonal
 from covrisk.regression.problem import Point, Problem
 
@@ -89,10 +90,11 @@ def restriction(problem: Problem, point: Point, ridge: Array) -> Array:
     Like the penalties, the negative binomial size is chosen by REML when anything is.
     """
     linked = problem.likelihood.linked
-    if linked.family._restriction is None or all(p.df is not None for p in problem.penalties):
+    by_reml = any(penalty.df is None for penalty in problem.penalties)
+    if not (by_reml and isinstance(linked.family, NegativeBinomialFamily)):
         return np.zeros((len(ridge), 2))
     own, matrix = problem.rows.blocks[0], problem.rows.matrices[0]
     covariance = inverse(plus_diagonal(point.curvature[:, own, own], ridge[:, own]))
     variance = np.einsum("bmp,mp->bm", matrix @ covariance, matrix)
-    parts = linked.family._restriction(variance, **linked.parameters(problem.rows.eta(point.coef)))
+    parts = linked.family.restriction(variance, **linked.parameters(problem.rows.eta(point.coef)))
     return np.column_stack([part @ problem.likelihood.counts for part in parts])

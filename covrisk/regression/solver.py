@@ -181,7 +181,7 @@ def solve(
                 problem, y if active.size == batch else y[active], here, strengths[active]
             )
             step, decrement, positive = objective.newton(here, here.curvature, slice(None))
-            if problem.likelihood.linked.family._restriction is not None:
+            if problem.likelihood.linked.has_dispersion:
                 # A size on its way to the Poisson limit takes Newton steps of one, for ever.
                 leaving = (np.abs(step[:, -1] - 1) < 0.1) & (last_step[active, -1] > 0.5)
                 step[leaving, -1] *= _STRIDE

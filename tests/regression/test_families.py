@@ -13,8 +13,9 @@ from scipy import integrate, stats
 import covrisk as cr
 from covrisk.regression.families.base import pairs
 from covrisk.regression.families.counts import COUNT_FAMILIES
+from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.families.registry import BUILT_IN
-from covrisk.regression.likelihood import Likelihood, LinkedFamily
+from covrisk.regression.likelihood import Likelihood
 
 
 class ExpOf:

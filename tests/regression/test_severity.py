@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import covrisk as cr
+from covrisk.regression.result import estimate_of
 from tests.support import REFERENCE, gpd_losses, real_data
 
 LOSSES = pd.read_csv(REFERENCE / "bank_losses.csv")
@@ -226,6 +227,8 @@ def test_noise_is_significant_one_time_in_twenty_in_small_samples(term):
             {"line": line, "noise": rng.normal(size=120), "loss": gpd_losses(120, 0.3, 1, rng)}
         )
         found.append(
-            cr.Severity(xi="line", nu=f"line + {term}").fit(table)._test_variable("noise").p_value
+            estimate_of(cr.Severity(xi="line", nu=f"line + {term}").fit(table))
+            .test_variable("noise")
+            .p_value
         )
     assert 0.025 < np.mean(np.array(found) < 0.05) < 0.08

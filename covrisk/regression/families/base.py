@@ -54,10 +54,6 @@ class Family:
     ppf: Callable[..., Values]
     logpdf_derivatives: Any = None
     logsf_derivatives: Any = None
-    #: Expected information per observation, given the truncation point or None.
-    _information: Any = None
-    #: Slope and curvature of the REML correction in the last parameter, a constant dispersion.
-    _restriction: Any = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -78,9 +74,12 @@ class Family:
         """The family's distribution at these parameters."""
         return _FamilyDistribution(self, {k: np.asarray(v, float) for k, v in parameters.items()})
 
-    def _reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
-        """The parameters that `predict` shows."""
-        return parameters
+
+class KnownInformation(Family):
+    """One of our families whose expected information has a closed form."""
+
+    #: Takes the truncation point or None, and the parameters. It is for one observation.
+    information: Callable[..., list[Values]]
 
 
 class BuiltIn(Family):
@@ -91,6 +90,10 @@ class BuiltIn(Family):
     def distribution(self, **parameters: Values) -> Distribution:
         """The family's distribution at these parameters."""
         return self._class(**parameters)
+
+    def reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+        """The parameters that `predict` shows."""
+        return parameters
 
     def _unchecked(self, parameters: dict[str, Values]) -> Distribution:
         # A trial step may leave the valid range; that must give NaN and not an error.

@@ -7,7 +7,7 @@ from scipy import special
 
 from covrisk.arrays import Array, Values
 from covrisk.distributions.special import stirling_remainder
-from covrisk.regression.families.base import Derivatives, Family
+from covrisk.regression.families.base import Derivatives, Family, KnownInformation
 
 _NO_LOSSES = (
     "No loss was counted there, so the fitted rate is zero and capital is understated. "
@@ -31,7 +31,7 @@ class PoissonFamily(Family):
         return Derivatives(x * np.log(mean) - mean - special.gammaln(x + 1), [x - mean], [-mean])
 
 
-class NegativeBinomialFamily(Family):
+class NegativeBinomialFamily(KnownInformation):
     """Negative binomial with one size, written so that nothing cancels as the size grows."""
 
     name = "negbin"
@@ -63,10 +63,11 @@ class NegativeBinomialFamily(Family):
             [-size * share * grown / total, size * share * relative, by_size + second],
         )
 
-    def _information(self, t: None, mean: Values, size: Values) -> list[Values]:
+    def information(self, t: None, mean: Values, size: Values) -> list[Values]:
+        """Expected information of one count, without the size's, which is an infinite sum."""
         return [mean * size / (mean + size), 0.0, 0.0]
 
-    def _restriction(self, variance: Values, mean: Values, size: Values) -> tuple[Values, Values]:
+    def restriction(self, variance: Values, mean: Values, size: Values) -> tuple[Values, Values]:
         """Derivatives of −½ log|X′WX + S| in log size, given the variance of each log mean."""
         share = mean / (size + mean)
         slope = -0.5 * variance * size * share * share

@@ -7,7 +7,7 @@ import numpy as np
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions.base import Distribution
 from covrisk.distributions.gpd import GPD
-from covrisk.regression.families.base import BuiltIn, Derivatives
+from covrisk.regression.families.base import BuiltIn, Derivatives, KnownInformation
 
 #: Below this |ξ| the closed forms cancel, and series in ξz take over where ξz is small.
 _NEAR_ZERO = 0.02
@@ -37,7 +37,7 @@ def _hazard_terms(x: Values, xi: Values, nu: Values) -> tuple[Array, ...]:
     return r0, r1, r2, ratio, inverse
 
 
-class GPDFamily(BuiltIn):
+class GPDFamily(BuiltIn, KnownInformation):
     """The expected information is diagonal here, which is what lets backfitting converge."""
 
     name = "gpd"
@@ -56,15 +56,16 @@ class GPDFamily(BuiltIn):
         xi = float(np.log2(np.clip(upper / median - 1, 1.1, 2.5)))
         return {"xi": xi, "nu": float(np.log((1 + xi) * median * xi / (2**xi - 1)))}
 
-    def _reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+    def reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+        """ξ and ν, and the usual scale β."""
         return {**parameters, "beta": np.exp(parameters["nu"]) / (1 + parameters["xi"])}
 
     def distribution(self, **parameters: Values) -> Distribution:
         """The distribution of the excess."""
-        return GPD(parameters["xi"], self._reported(parameters)["beta"])
+        return GPD(parameters["xi"], self.reported(parameters)["beta"])
 
     def _unchecked(self, parameters: dict[str, Values]) -> Distribution:
-        return super()._unchecked({**self._reported(parameters), "loc": 0.0})
+        return super()._unchecked({**self.reported(parameters), "loc": 0.0})
 
     def logpdf_derivatives(self, x: Values, xi: Values, nu: Values) -> Derivatives:
         """log f = log(1 + ξ) − ν − (1 + ξ) R."""
@@ -81,7 +82,8 @@ class GPDFamily(BuiltIn):
         r, gradient, hessian = _cumulative_hazard(x, xi, nu)
         return Derivatives(-r, [-part for part in gradient], [-part for part in hessian])
 
-    def _information(self, t: Values, xi: Values, nu: Values) -> list[Values]:
+    def information(self, t: Values | None, xi: Values, nu: Values) -> list[Values]:
+        """Expected information of one loss above `t`."""
         on_scale = 1 / np.maximum(1 + 2 * xi, 0.01)
         if t is None:
             return [1.0, 0.0, on_scale]

@@ -11,7 +11,7 @@ from covrisk.distributions.gpd import Exponential, Lomax
 from covrisk.distributions.lognormal import LogNormal
 from covrisk.distributions.logt import LogT
 from covrisk.distributions.weibull import Weibull
-from covrisk.regression.families.base import BuiltIn, Derivatives, pairs
+from covrisk.regression.families.base import BuiltIn, Derivatives, KnownInformation, pairs
 
 _PARETO_LIKE = (
     "The losses above the threshold look like a power law, which this family only approaches "
@@ -55,7 +55,7 @@ def _normal_hazard(z: Values) -> Array:
     return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
 
 
-class LogNormalFamily(BuiltIn):
+class LogNormalFamily(BuiltIn, KnownInformation):
     """Lognormal."""
 
     name = "lognormal"
@@ -82,7 +82,8 @@ class LogNormalFamily(BuiltIn):
             (special.log_ndtr(-z), -hazard, hazard * (z - hazard)), z, 1 / sigma, -1, None
         )
 
-    def _information(self, t: Values, mu: Values, sigma: Values) -> list[Values]:
+    def information(self, t: Values | None, mu: Values, sigma: Values) -> list[Values]:
+        """Expected information of one loss above `t`."""
         if t is None:
             return [1 / sigma**2, 0.0, 2.0]
         # The scores are z/σ and z², so this is their covariance under a truncated normal.

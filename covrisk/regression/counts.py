@@ -1,0 +1,189 @@
+"""Poisson and negative binomial GAMs for the number of losses."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.distributions.counts import Counts, NegativeBinomial
+from covrisk.errors import CovriskError, check_choice
+from covrisk.formula.parse import parse
+from covrisk.regression.binding import Regression, States, bind
+from covrisk.regression.endings import ending_message, limits_reached, maximise
+from covrisk.regression.estimate import Estimate, RowsLike
+from covrisk.regression.families.counts import COUNT_FAMILIES
+from covrisk.regression.families.linked import LinkedFamily
+from covrisk.regression.observations import Observations
+from covrisk.regression.problem import Rows
+from covrisk.regression.result import RegressionFit
+from covrisk.regression.solver import RUNAWAY, Status
+from covrisk.tables.columns import get_column, is_one_row, numeric_column
+from covrisk.tables.reasons import account_for, set_aside
+
+
+@dataclass(frozen=True)
+class Frequency:
+    """A model for the number of losses in a period.
+
+    Parameters
+    ----------
+    formula : str
+        For the log of the mean, such as ``"line + downtime + s(time)"``.
+    family : {"poisson", "negbin"}
+    """
+
+    formula: str = "1"
+    family: str = "poisson"
+
+    def __post_init__(self) -> None:
+        check_choice("count family", self.family, COUNT_FAMILIES)
+        parse(self.formula)
+
+    def fit(
+        self, data: pd.DataFrame, count: str = "count", exposure: str | None = None
+    ) -> "FrequencyFit":
+        """Fit to a table with one row for each unit and period, zero counts included.
+
+        Parameters
+        ----------
+        data : DataFrame
+        count : str
+            The column of counts.
+        exposure : str, optional
+            A column that the mean is proportional to.
+        """
+        counts = numeric_column(data, count)
+        _refuse(data, count, (counts < 0) | (counts % 1 > 0), "a whole number, zero or more")
+        reasons = {f"missing {count}": np.isnan(counts)}
+        if exposure is not None:
+            sizes = numeric_column(data, exposure)
+            _refuse(data, exposure, (sizes < 0) | ((sizes == 0) & (counts > 0)), "positive")
+            reasons |= {f"missing {exposure}": np.isnan(sizes), f"zero {exposure}": sizes == 0}
+        for name in parse(self.formula).variables:
+            reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
+        kept, found = set_aside(reasons)
+        estimate = fit_counts(self, data[kept], counts[kept], exposure, np.ones(kept.sum()))
+        return FrequencyFit(estimate.announced(*account_for(data, found)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountEstimate(Estimate):
+    """A solved `Frequency`. At its `poisson_limit`, a negative binomial's size is infinite."""
+
+    _: KW_ONLY
+    model: Frequency
+    exposure: str | None
+    poisson_limit: bool
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        """Design matrices at any rows, with the exposure as an offset."""
+        return self.regression.rows(frame, log_exposure(frame, self.exposure))
+
+    def fitted(self, coef: Array | None = None) -> Counts:
+        """The distribution of each count, in the regression's order, at `coef` or the fit."""
+        expand = self.regression.problem.likelihood.expand
+        values = self.parameters([expand(eta) for eta in self.row_predictors(coef)])
+        return NegativeBinomial(values["mean"], values.get("size", np.inf))
+
+
+def bind_counts(
+    model: Frequency,
+    data: pd.DataFrame,
+    counts: Array,
+    exposure: str | None,
+    observed: Array,
+    states: States | None = None,
+) -> Regression:
+    """Set up the regression. `observed` is the share of each row's period that was observed."""
+    linked = LinkedFamily.of(COUNT_FAMILIES[model.family])
+    formulas = {name: parse(model.formula if name == "mean" else "1") for name in linked.links}
+    offset = log_exposure(data, exposure) + np.log(observed)
+    return bind(linked, formulas, data, Observations(counts.astype(float)), offset, states=states)
+
+
+def fit_counts(
+    model: Frequency, data: pd.DataFrame, counts: Array, exposure: str | None, observed: Array
+) -> CountEstimate:
+    """Fit to rows that are all usable. Warnings are kept in the result, and not yet given."""
+    if not counts.any():
+        raise CovriskError("There are no losses to fit a frequency to: every count is zero.")
+    regression = bind_counts(model, data, counts, exposure, observed)
+    solution = maximise(regression, regression.linked.family.start(regression.y))
+    notes = []
+    poisson_limit = False
+    if solution.status != Status.CONVERGED:
+        found = limits_reached(regression, solution)
+        poisson_limit = (
+            "size" in found
+            and solution.last_step[-1] > RUNAWAY
+            and solution.status != Status.FAILED
+        )
+        if poisson_limit:
+            del found["size"]
+            notes.append(
+                "The counts vary no more than Poisson counts do, so the negative binomial is "
+                "at its Poisson limit: its size is infinite."
+            )
+        if poisson_limit and not found:
+            solution = replace(solution, status=np.array(Status.CONVERGED))
+        else:
+            notes.append(ending_message(regression, solution, found))
+    return CountEstimate(
+        regression, solution, data.copy(), {}, tuple(notes),
+        model=model, exposure=exposure, poisson_limit=bool(poisson_limit),
+    )  # fmt: skip
+
+
+def _refuse(data: pd.DataFrame, name: str, bad: Array, wanted: str) -> None:
+    if bad.any():
+        raise CovriskError(
+            f"Column {name!r} must be {wanted}, but row {data.index[bad][0]} holds "
+            f"{data[name][bad].iloc[0]}. Correct it."
+        )
+
+
+def log_exposure(frame: pd.DataFrame, exposure: str | None) -> Array:
+    """The offset that an exposure column gives."""
+    if exposure is None:
+        return np.zeros(len(frame))
+    sizes = numeric_column(frame, exposure)
+    _refuse(frame, exposure, ~(sizes > 0), "positive")
+    return np.log(sizes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrequencyFit(RegressionFit):
+    """A fitted `Frequency`. `predict` gives the `mean` per period, and `size` for "negbin"."""
+
+    _estimate: CountEstimate
+
+    @property
+    def model(self) -> Frequency:
+        """The model that was fitted."""
+        return self._estimate.model
+
+    @property
+    def exposure(self) -> str | None:
+        """The column that the mean is proportional to."""
+        return self._estimate.exposure
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom of the mean. `aic` and `bic` also count the size."""
+        return self._estimate.estimated - (self.model.family == "negbin")
+
+    def _heading(self) -> str:
+        exposure = f", exposure {self.exposure}" if self.exposure else ""
+        return f"Frequency, {self.model.family}{exposure}"
+
+    def predict(self, rows: RowsLike = None, *, standard_errors: bool = False) -> pd.DataFrame:
+        """The `mean` per period at `rows`, exposure included, and the `size` for "negbin"."""
+        table = super().predict(rows, standard_errors=standard_errors)
+        return table.assign(size=np.inf) if self._estimate.poisson_limit else table
+
+    def distribution(self, rows: RowsLike = None) -> Counts:
+        """The distribution of one period's count at each of `rows`."""
+        table = self.predict(rows)
+        values = table.iloc[0] if is_one_row(rows) else table
+        return NegativeBinomial(values["mean"], values.get("size", np.inf))

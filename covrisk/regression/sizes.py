@@ -1,0 +1,279 @@
+"""Regression models for the size of a loss, with the threshold treated as the user says."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import pandas as pd
+
+from covrisk.arrays import Array, Values
+from covrisk.distributions.base import Distribution
+from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.formula.parse import Formula, parse
+from covrisk.regression.binding import Regression, States, bind, variables_of
+from covrisk.regression.endings import maximise, size_caveats
+from covrisk.regression.estimate import Estimate, RowsLike
+from covrisk.regression.families.base import BuiltIn, Family, check_consistency
+from covrisk.regression.families.linked import LinkedFamily
+from covrisk.regression.families.registry import find_family
+from covrisk.regression.inference import ChiSquareMix, score_test
+from covrisk.regression.links import LINKS
+from covrisk.regression.problem import Rows
+from covrisk.regression.result import RegressionFit
+from covrisk.regression.treatments import TREATMENTS, Treatment
+from covrisk.tables.columns import as_rows, get_column, is_one_row, numeric_column
+from covrisk.tables.labels import Labels
+from covrisk.tables.reasons import account_for, amount_reasons, set_aside
+from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
+
+BELOW = "at or below the threshold"
+
+
+@dataclass(frozen=True, init=False)
+class Severity:
+    """A model for the size of a loss, with a formula for each parameter.
+
+    Parameters
+    ----------
+    family : str or Family
+        "gpd", "lognormal", "loggamma", "loglogistic", "burr", "weibull", "gamma", "exponential",
+        "lomax", "logt", or your own.
+    threshold : float, str or Quantile, optional
+        An amount, a column of amounts, or a quantile. Only losses strictly above it are fitted.
+    treatment : {"excess", "truncated", "shifted", "naive", "folded"}, optional
+        By default a GPD models the excess over the threshold, and any other family is truncated.
+    links : dict, optional
+        Links that replace the family's own, such as ``{"xi": "identity"}``.
+    **formulas : str
+        For example ``xi="line", nu="line + s(time)"``. A parameter with none is constant.
+    """
+
+    family: Family
+    threshold: float | str | Quantile
+    treatment: str
+    links: dict[str, str]
+    formulas: dict[str, str]
+
+    def __init__(
+        self,
+        family: Any = "gpd",
+        *,
+        threshold: float | str | Quantile | None = None,
+        treatment: str | None = None,
+        links: Mapping[str, str] | None = None,
+        **formulas: str,
+    ) -> None:
+        if "empirical" in (family, treatment):
+            raise CovriskError(
+                "The empirical estimator has no parameters to fit. Use Empirical(losses), or see "
+                "it beside the other treatments with compare_treatments()."
+            )
+        found = find_family(family)
+        threshold = check_threshold(threshold)
+        treatment = treatment or ("excess" if found.name == "gpd" else "truncated")
+        check_choice("treatment", treatment, TREATMENTS)
+        needs = TREATMENTS[treatment].only_for
+        if needs not in (None, found.name):
+            raise CovriskError(f'treatment="{treatment}" is only for the {needs} family.')
+        for name in (*formulas, *(links or {})):
+            check_choice(f"parameter of the {found.name} family", name, found.links)
+        for link in (links or {}).values():
+            check_choice("link", link, LINKS)
+        if TREATMENTS[treatment].fixes in (*formulas, *(links or {})):
+            raise CovriskError('treatment="folded" fixes mu at the log threshold; give only sigma.')
+        values = {"family": found, "threshold": threshold, "treatment": treatment}
+        self.__dict__.update(values, links=dict(links or {}), formulas=dict(formulas))
+        formulas_of(self)
+
+    def replace(self, **changes: Any) -> "Severity":
+        """A copy with some arguments or formulas changed."""
+        settings = {
+            name: getattr(self, name) for name in ("family", "threshold", "treatment", "links")
+        }
+        return Severity(**{**settings, **self.formulas, **changes})
+
+    def fit(self, data: pd.DataFrame, amount: str = "loss") -> "SeverityFit":
+        """Fit to a table with one row for each loss; `amount` names its column of amounts."""
+        amounts = numeric_column(data, amount)
+        reasons = amount_reasons(amounts)
+        for name in (*threshold_columns(self), *variables_of(formulas_of(self))):
+            reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
+        valid, found = set_aside(reasons)
+        left_out, notes = account_for(data, found)
+        data, amounts = (data[valid], amounts[valid]) if found else (data, amounts)
+        if not amounts.size:
+            raise CovriskError(
+                f"No row has a positive {amount!r} and every covariate. {' '.join(notes)}"
+            )
+        thresholds = Thresholds.learn(self.threshold, data, amounts)
+        above = amounts > thresholds.at(data)
+        estimate = fit_sizes(self, data[above], amount, thresholds)
+        if not above.all():
+            left_out[BELOW] = int((~above).sum())
+            notes += _levels_lost(estimate.regression, data)
+        return SeverityFit(estimate.announced(left_out, notes))
+
+
+def formulas_of(severity: Severity) -> dict[str, Formula]:
+    """Every parameter's formula, with the constant and the fixed ones filled in."""
+    fixed = TREATMENTS[severity.treatment].fixes
+    return {
+        name: parse("0" if name == fixed else severity.formulas.get(name, "1"))
+        for name in severity.family.links
+    }
+
+
+def threshold_columns(severity: Severity) -> tuple[str, ...]:
+    """The columns that the threshold is read from or varies by."""
+    if isinstance(severity.threshold, Quantile):
+        return severity.threshold.by
+    return (severity.threshold,) if isinstance(severity.threshold, str) else ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SizeEstimate(Estimate):
+    """A solved `Severity`. `floors` are the reporting thresholds of single rows of `data`."""
+
+    _: KW_ONLY
+    model: Severity
+    amount: str
+    thresholds: Thresholds
+    floors: Array | None
+
+    @property
+    def treatment(self) -> Treatment:
+        """How the threshold is treated."""
+        return TREATMENTS[self.model.treatment]
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        """Design matrices at any rows, with the treatment's offset."""
+        offset = self.treatment.offset(self.thresholds.at(frame)) if self.treatment.fixes else None
+        return self.regression.rows(frame, 0.0 if offset is None else offset)
+
+    def test(self, columns: Array) -> ChiSquareMix:
+        """The score test of the terms at `columns`, or Wald's if the refit for it fails."""
+        if columns.size and (
+            found := score_test(self.regression, self.solution, self.to_raw, columns)
+        ):
+            return found
+        return super().test(columns)
+
+    def distribution(
+        self, eta: list[Array], threshold: Values, ground_up: bool = False
+    ) -> Distribution:
+        """A loss above the threshold, or any loss if `ground_up`, at the predictors `eta`."""
+        base = self.model.family.distribution(**self.parameters(eta))
+        return self.treatment.distribution(base, threshold, ground_up)
+
+    def fitted(self, coef: Array | None = None) -> Distribution:
+        """The distribution of each response, in the regression's order, at `coef` or the fit."""
+        likelihood = self.regression.problem.likelihood
+        eta = [likelihood.expand(values) for values in self.row_predictors(coef)]
+        base = self.model.family.distribution(**self.parameters(eta))
+        if likelihood.truncation is None:
+            return base
+        return base.truncate(likelihood.expand(likelihood.truncation))
+
+
+def bind_sizes(
+    model: Severity,
+    data: pd.DataFrame,
+    amount: str,
+    thresholds: Thresholds,
+    floors: Array | None = None,
+    elsewhere: pd.DataFrame | None = None,
+    states: States | None = None,
+) -> Regression:
+    """Set up the regression of losses that all lie above their thresholds."""
+    family, treatment = model.family, TREATMENTS[model.treatment]
+    threshold = thresholds.at(data)
+    observations = treatment.observations(
+        numeric_column(data, amount), threshold, floors, family.lowest
+    )
+    y = observations.amounts
+    if y.min() <= family.lowest:
+        raise CovriskError(
+            f"The {family.name} family needs amounts above {family.lowest:g}, but "
+            f"row {data.index[int(y.argmin())]} gives {y.min():g}. Use a smaller currency unit or "
+            "a higher threshold."
+        )
+    linked, offset = LinkedFamily.of(family, model.links), treatment.offset(threshold)
+    return bind(linked, formulas_of(model), data, observations, offset, elsewhere, states)
+
+
+def fit_sizes(
+    model: Severity,
+    data: pd.DataFrame,
+    amount: str,
+    thresholds: Thresholds,
+    floors: Array | None = None,
+    elsewhere: pd.DataFrame | None = None,
+) -> SizeEstimate:
+    """Fit to rows that are all usable. Warnings are kept in the result, and not yet given."""
+    if not len(data):
+        raise CovriskError(f"No loss lies above the threshold, {thresholds}. Lower it.")
+    regression = bind_sizes(model, data, amount, thresholds, floors, elsewhere)
+    start = model.family.start(regression.y)
+    if not isinstance(model.family, BuiltIn):
+        check_consistency(model.family, start)
+    solution = maximise(regression, start)
+    return SizeEstimate(
+        regression, solution, data, {}, size_caveats(regression, solution),
+        model=model, amount=amount, thresholds=thresholds, floors=floors,
+    )  # fmt: skip
+
+
+def _levels_lost(regression: Regression, data: pd.DataFrame) -> list[str]:
+    return [
+        f"No loss lies above the threshold for {name} = {listing(lost)}, so the fit says nothing "
+        f"there."
+        for name, values in regression.columns.items()
+        if isinstance(values, Labels)
+        and (lost := sorted(set(Labels.of(data[name]).levels) - set(values.levels)))
+    ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeverityFit(RegressionFit):
+    """A fitted `Severity`. `predict` gives a column for each parameter."""
+
+    _estimate: SizeEstimate
+
+    @property
+    def model(self) -> Severity:
+        """The model that was fitted."""
+        return self._estimate.model
+
+    @property
+    def amount(self) -> str:
+        """The column of amounts."""
+        return self._estimate.amount
+
+    def _heading(self) -> str:
+        model = self.model
+        if self._estimate.thresholds.value == 0:
+            return f"Severity, {model.family.name}, no threshold"
+        return (
+            f"Severity, {model.family.name}, {model.treatment}, above {self._estimate.thresholds}"
+        )
+
+    def distribution(self, rows: RowsLike = None, *, ground_up: bool = False) -> Distribution:
+        """The distribution of a loss above the threshold at each of `rows`, threshold included.
+
+        Parameters
+        ----------
+        rows : DataFrame or dict, optional
+            One row as a dict gives scalar parameters. By default, the rows that were fitted.
+        ground_up : bool
+            Give the distribution of all losses, those below the threshold too.
+        """
+        frame, design = self._estimate.design_at(rows)
+        pick: Any = 0 if is_one_row(rows) else slice(None)
+        eta = [values[pick] for values in design.eta(self._estimate.solution.coef)]
+        return self._estimate.distribution(
+            eta, self._estimate.thresholds.at(frame)[pick], ground_up
+        )
+
+    def threshold(self, rows: RowsLike = None) -> Array:
+        """The threshold at each of `rows`; by default, at the rows that were fitted."""
+        return self._estimate.thresholds.at(self.data if rows is None else as_rows(rows))
