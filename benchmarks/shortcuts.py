@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import covrisk as cr
-from covrisk.model.planning import plan
+from covrisk.model.annual.planning import plan
 from covrisk.uncertainty.intervals import Draws, capital_draws
 from covrisk.uncertainty.pivots import draw_predictors
 

@@ -9,8 +9,8 @@ from .analysis.diagnostics.influence import influence as influence
 from .analysis.diagnostics.residuals import dispersion as dispersion
 from .analysis.diagnostics.residuals import qq_table as qq_table
 from .analysis.diagnostics.residuals import residuals as residuals
+from .analysis.firm.firm import Firm as Firm
 from .analysis.firm.scaling import pivot_scenarios as pivot_scenarios
-from .analysis.firm.total import Firm as Firm
 from .analysis.kri.attribution import attribution as attribution
 from .analysis.kri.effects import partial_effects as partial_effects
 from .analysis.kri.response import response_curve as response_curve
@@ -54,8 +54,8 @@ from .errors import CovriskError as CovriskError
 from .errors import CovriskWarning as CovriskWarning
 from .model.adapters import ExternalFrequency as ExternalFrequency
 from .model.fit import LossFit as LossFit
-from .model.loss_model import LossModel as LossModel
-from .model.saving import load as load
+from .model.fit import LossModel as LossModel
+from .model.fit import load as load
 from .model.simulated import simulate_bank as simulate_bank
 from .regression.counts import Frequency as Frequency
 from .regression.counts import FrequencyFit as FrequencyFit

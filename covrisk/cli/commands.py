@@ -11,17 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from covrisk.analysis.defaults import first_model
-from covrisk.analysis.kri.shifts import CLOCK
 from covrisk.analysis.selection.thresholds import recommend_threshold
 from covrisk.cli import config as toml
 from covrisk.cli import pipeline
 from covrisk.cli.inputs import Files, per_loss_columns
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.cli.schema import Config
-from covrisk.data.loss_data import LossData
+from covrisk.data.loss_data import LossData, loss_data_of, panel_of
 from covrisk.data.reading.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
-from covrisk.model.saving import load, to_json
+from covrisk.model.fit import fitted_of, load
+from covrisk.model.saving import to_json
+from covrisk.model.scope import CLOCK
 from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
 from covrisk.report import plots
@@ -59,7 +60,10 @@ def _finish(run: pipeline.Run, out: Path, seen: list[str], extra: dict[str, byte
     plots.capital(pages(tables["capital"], "period", 60)[0]).savefig(picture, dpi=130)
     page = render(Results(run.config.title, run.fit, tables, seen, run.record()))
     results = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()} | extra
-    results |= {"capital.png": picture.getvalue(), "model.json": to_json(run.fit).encode()}
+    results |= {
+        "capital.png": picture.getvalue(),
+        "model.json": to_json(fitted_of(run.fit)).encode(),
+    }
     publish(out, results | {"report.html": page.encode()}, run.files.paths)
     say(f"Wrote {len(results) + 1} files. Start with {out / 'report.html'}")
 
@@ -160,7 +164,7 @@ def fit(
             choice = recommend_threshold(data, seed=start.seed)
             say(choice.reason)
             threshold = choice.threshold
-        model = first_model(data._spelt(kris or []), threshold, kris or [])
+        model = first_model(loss_data_of(panel_of(data).spelt(kris or [])), threshold, kris or [])
         content["frequency"] = vars(model.frequency)
         content["severity"] = {"threshold": threshold, **model.severity.formulas}
         content["diagnostics"] = {"thresholds": True}

@@ -10,10 +10,10 @@ from covrisk.cli import schema
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import PERIOD_COLUMNS
 from covrisk.data.reading.tables import read_table, source_of
-from covrisk.model.loss_model import LossModel
+from covrisk.model.fit import LossModel
 from covrisk.regression.binding import variables_of
-from covrisk.regression.frequency import Frequency
-from covrisk.regression.severity import Severity
+from covrisk.regression.counts import Frequency
+from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
 from covrisk.tables.labels import fold
 from covrisk.tables.thresholds import Quantile
 
@@ -72,5 +72,7 @@ def per_loss_columns(config: schema.Config) -> list[str]:
     """The columns that a run may take from the loss file."""
     sections = [config.severity, *(other.severity for other in config.alternative)]
     models = [severity_of(section) for section in sections if section]
-    names = [name for m in models for name in (*variables_of(m._parsed()), *m._threshold_columns)]
+    names = [
+        name for m in models for name in (*variables_of(formulas_of(m)), *threshold_columns(m))
+    ]
     return names + (config.screening.kris if config.screening else [])

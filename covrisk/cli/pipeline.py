@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 import covrisk as cr
-from covrisk.analysis.kri.shifts import kris_of
 from covrisk.analysis.selection.thresholds import ThresholdChoice
 from covrisk.cli import schema
 from covrisk.cli.config import to_toml
 from covrisk.cli.inputs import Files, model_of, severity_of
 from covrisk.data.labels import plain, respell
 from covrisk.errors import CovriskError, check_choice, warn
+from covrisk.model.fit import fitted_of
 from covrisk.parallel import Workers
 from covrisk.report.results import Record
 
@@ -170,7 +170,9 @@ class Run:
             )
 
     def _sensitivity_arguments(self, section: schema.Sensitivity) -> dict[str, Any]:
-        shifts = dict.fromkeys(section.kris or kris_of(self.fit), section.shift) | section.shifts
+        shifts = (
+            dict.fromkeys(section.kris or fitted_of(self.fit).kris, section.shift) | section.shifts
+        )
         kris = {name: cr.Shift(**shift.given()) for name, shift in shifts.items()}
         return section.given("shift", "shifts") | {"kris": kris} | self._risk
 

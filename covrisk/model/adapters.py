@@ -1,23 +1,31 @@
 """Count models fitted by statsmodels or pyGAM, as the frequency of a `LossModel`."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, Values
 from covrisk.data.labels import plain
+from covrisk.data.panel import Panel
 from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.errors import CovriskError, listing
-from covrisk.regression.frequency import log_exposure
+from covrisk.regression.counts import CountEstimate, log_exposure
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import Summary
 from covrisk.regression.solver import Solution, Status
-from covrisk.tables.columns import as_rows, read_columns
+from covrisk.tables.columns import RowsLike, as_rows, read_columns
+
+
+class StatsmodelsResult(Protocol):
+    """A fitted statsmodels model."""
+
+    params: object
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +43,20 @@ class ExternalFrequency:
         stand for their position among the column's categories.
     """
 
-    result: Any
+    result: Any  # neither package has types
     columns: Sequence[str] = ()
 
-    def _adapt(self, cells: pd.DataFrame, exposure: str | None) -> "ExternalFrequencyFit":
-        package = type(self.result).__module__.partition(".")[0]
-        if package not in ("statsmodels", "pygam"):
-            raise CovriskError(
-                "The frequency must be a covrisk Frequency, not yet fitted, or a fitted "
-                f"statsmodels or pyGAM count model; got {type(self.result).__name__}."
-            )
-        read = _from_statsmodels if package == "statsmodels" else _from_pygam
-        design, coef, covariance, size, reads, loglik = read(self, cells)
-        values, vectors = np.linalg.eigh(covariance)
-        if not np.isfinite(values).all() or not np.isfinite(coef).all():
-            raise CovriskError(
-                "The external count model has no finite coefficients and covariance. Refit it."
-            )
-        root = vectors * np.sqrt(np.maximum(values, 0.0))
-        none = np.zeros(0)
-        solution = Solution(
-            coef, none, root, np.array(loglik), np.array(Status.CONVERGED), none, none
-        )
-        numeric = [name for name in reads if cells[name].dtype.kind in "if"]
-        ranges = {name: (float(cells[name].min()), float(cells[name].max())) for name in numeric}
-        details = getattr(self.result, "mle_retvals", None) or {}
-        converged = bool(details.get("converged", getattr(self.result, "converged", True)))
-        return ExternalFrequencyFit(
-            self, exposure, converged, design, solution, size, reads, ranges
-        )
+
+@dataclass(frozen=True)
+class _Reading:
+    """What was read from the other package's fit. `reads` gives each column's coefficients."""
+
+    design: Callable[[pd.DataFrame], Array]
+    coef: Array
+    covariance: Array
+    size: float
+    reads: dict[str, Array]
+    loglik: float
 
 
 def _patsy_design(spec: Any, frame: pd.DataFrame) -> Array:
@@ -74,19 +67,18 @@ def _patsy_design(spec: Any, frame: pd.DataFrame) -> Array:
     return np.asarray(build_design_matrices([spec], plain(frame), NA_action="raise")[0])
 
 
-def _from_statsmodels(source: ExternalFrequency, cells: pd.DataFrame) -> tuple[Any, ...]:
+def _from_statsmodels(source: ExternalFrequency, cells: pd.DataFrame) -> _Reading:
     result = source.result
-    model = getattr(source.result, "model", None)
+    model = getattr(result, "model", None)
     data = getattr(model, "data", None)
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-    family: Any = getattr(model, "family", model)
+    family = getattr(model, "family", model)
     kind = type(family).__name__
     link = type(getattr(family, "link", None)).__name__.lower()
-    linked = link == "log" or family is model
     if (
         spec is None
         or model is None
-        or not linked
+        or not (link == "log" or family is model)
         or kind not in ("Poisson", "NegativeBinomial")
         or getattr(model, "loglike_method", "nb2") != "nb2"
         or hasattr(model, "smoother")
@@ -96,42 +88,34 @@ def _from_statsmodels(source: ExternalFrequency, cells: pd.DataFrame) -> tuple[A
             "model with a log link, fitted from a formula: smf.glm('count ~ line', ...).fit()."
         )
     width, params = model.exog.shape[1], np.asarray(result.params)
-    alpha = 0.0 if kind == "Poisson" else float(params[-1] if params.size > width else family.alpha)
-    words = [pd.Series(name).str.findall(r"\w+")[0] for name in model.exog_names[:width]]
+    alpha = 0.0
+    if kind != "Poisson":
+        alpha = float(params[-1] if params.size > width else model.family.alpha)
+
+    def mentions(term: str, name: str) -> bool:
+        return name in re.findall(r"\w+", term) or f"'{name}'" in term or f'"{name}"' in term
+
+    terms = model.exog_names[:width]
     reads = {
-        n: np.flatnonzero(
-            [
-                n in found or f"'{n}'" in str(raw) or f'"{n}"' in str(raw)
-                for found, raw in zip(words, model.exog_names, strict=False)
-            ]
-        )
-        for n in cells.columns
+        name: np.flatnonzero([mentions(term, name) for term in terms]) for name in cells.columns
     }
-    covariance = np.asarray(result.cov_params())[:width, :width]
-    reads = {name: columns for name, columns in reads.items() if columns.size}
-    return (
+    return _Reading(
         partial(_patsy_design, spec),
         params[:width],
-        covariance,
+        np.asarray(result.cov_params())[:width, :width],
         1 / alpha if alpha > 0 else np.inf,
-        reads,
+        {name: columns for name, columns in reads.items() if columns.size},
         result.llf,
     )
 
 
-def features(frame: pd.DataFrame, columns: Sequence[str]) -> Array:
-    """Columns as the matrix of numbers that pyGAM takes."""
-    chosen = (frame[name] for name in columns)
-    return np.column_stack(
-        [c.cat.codes if isinstance(c.dtype, pd.CategoricalDtype) else c for c in chosen]
-    ).astype(float)
+def _pygam_design(source: ExternalFrequency, frame: pd.DataFrame) -> Array:
+    chosen = (frame[name] for name in source.columns)
+    features = [c.cat.codes if isinstance(c.dtype, pd.CategoricalDtype) else c for c in chosen]
+    return source.result.terms.build_columns(np.column_stack(features).astype(float)).toarray()
 
 
-def _pygam_design(gam: Any, columns: Sequence[str], frame: pd.DataFrame) -> Array:
-    return gam.terms.build_columns(features(frame, columns)).toarray()
-
-
-def _from_pygam(source: ExternalFrequency, cells: pd.DataFrame) -> tuple[Any, ...]:
+def _from_pygam(source: ExternalFrequency, cells: pd.DataFrame) -> _Reading:
     gam, columns = source.result, list(source.columns)
     if (
         type(gam).__name__ != "PoissonGAM"
@@ -143,30 +127,26 @@ def _from_pygam(source: ExternalFrequency, cells: pd.DataFrame) -> tuple[Any, ..
             'ExternalFrequency(gam, columns=["line", "time"]).'
         )
     read_columns(cells, columns)
-    reads: dict[str, Any] = {name: np.zeros(0, dtype=int) for name in columns}
-    statistics = gam.statistics_
-    return (
-        partial(_pygam_design, gam, columns),
+    return _Reading(
+        partial(_pygam_design, source),
         gam.coef_,
-        statistics["cov"],
+        gam.statistics_["cov"],
         np.inf,
-        reads,
-        statistics["loglikelihood"],
+        {name: np.zeros(0, dtype=int) for name in columns},
+        gam.statistics_["loglikelihood"],
     )
 
 
 @dataclass(frozen=True, eq=False)
-class ExternalFrequencyFit:
-    """An external count model, behind the part of `FrequencyFit` that a `LossModel` uses."""
+class ExternalEstimate:
+    """An external count model, behind the part of `CountEstimate` that a `LossModel` uses."""
 
     model: ExternalFrequency
     exposure: str | None
     converged: bool
-    _design: Callable[[pd.DataFrame], Array]
-    _solution: Solution
-    _size: float
-    _reads: dict[str, Array]
-    _ranges: dict[str, tuple[float, float]]
+    reading: _Reading
+    solution: Solution
+    ranges: dict[str, tuple[float, float]]
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -174,48 +154,95 @@ class ExternalFrequencyFit:
         return () if self.converged else ("The external count model did not converge.",)
 
     @property
-    def loglik(self) -> float:
-        """The log-likelihood that the other package reported."""
-        return float(self._solution.loglik)
+    def variables(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return tuple(self.reading.reads)
 
-    @property
-    def _variables(self) -> tuple[str, ...]:
-        return tuple(self._reads)
-
-    def _rows(self, frame: pd.DataFrame) -> Rows:
-        read_columns(frame, self._variables)
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        """The design at any rows."""
+        read_columns(frame, self.variables)
         try:
-            matrix = self._design(frame)
+            matrix = self.reading.design(frame)
         except Exception as error:
             raise CovriskError(
                 f"The external count model cannot predict these rows: {error}"
             ) from None
         return Rows([matrix], [log_exposure(frame, self.exposure)])
 
-    def _parameters(self, eta: list[Array]) -> dict[str, Any]:
-        return {"mean": np.exp(eta[0]), "size": self._size}
+    def parameters(self, eta: list[Array]) -> dict[str, Values]:
+        """The mean and the size, from the predictor."""
+        return {"mean": np.exp(eta[0]), "size": self.reading.size}
 
-    def _test_variable(self, name: str) -> ChiSquareMix:
-        columns = self._reads.get(name, np.zeros(0, dtype=int))
-        if name in self._reads and not columns.size:
+    def test_variable(self, name: str) -> ChiSquareMix:
+        """The joint test of every term that reads a column."""
+        columns = self.reading.reads.get(name, np.zeros(0, dtype=int))
+        if name in self.reading.reads and not columns.size:
             return ChiSquareMix(np.nan, np.ones(1))  # pyGAM's penalties give no valid Wald test
-        coef = self._solution.coef
-        return wald_test(coef, self._solution.root, np.zeros(coef.size), [], columns)
+        coef = self.solution.coef
+        return wald_test(coef, self.solution.root, np.zeros(coef.size), [], columns)
 
-    def predict(self, rows: Any) -> pd.DataFrame:
-        """The `mean` per period and the `size` at `rows`."""
-        frame = as_rows(rows)
-        return pd.DataFrame(
-            self._parameters(self._rows(frame).eta(self._solution.coef)), index=frame.index
+    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The `mean` per period and the `size`."""
+        eta = self.rows(frame).eta(self.solution.coef)
+        return pd.DataFrame(self.parameters(eta), index=frame.index)
+
+
+CountModel = CountEstimate | ExternalEstimate
+
+
+def adapt(source: ExternalFrequency, data: Panel, counts: Array) -> ExternalEstimate:
+    """Take in a count model that was fitted elsewhere to these `counts`."""
+    package, cells = type(source.result).__module__.partition(".")[0], data.cells
+    if package not in ("statsmodels", "pygam"):
+        raise CovriskError(
+            "The frequency must be a covrisk Frequency, not yet fitted, or a fitted "
+            f"statsmodels or pyGAM count model; got {type(source.result).__name__}."
+        )
+    reading = (_from_statsmodels if package == "statsmodels" else _from_pygam)(source, cells)
+    values, vectors = np.linalg.eigh(reading.covariance)
+    if not np.isfinite(values).all() or not np.isfinite(reading.coef).all():
+        raise CovriskError(
+            "The external count model has no finite coefficients and covariance. Refit it."
+        )
+    root, none = vectors * np.sqrt(np.maximum(values, 0.0)), np.zeros(0)
+    status = np.array(Status.CONVERGED)
+    solution = Solution(reading.coef, none, root, np.array(reading.loglik), status, none, none)
+    numeric = [name for name in reading.reads if cells[name].dtype.kind in "if"]
+    ranges = {name: (float(cells[name].min()), float(cells[name].max())) for name in numeric}
+    details = getattr(source.result, "mle_retvals", None) or {}
+    converged = bool(details.get("converged", getattr(source.result, "converged", True)))
+    estimate = ExternalEstimate(source, data.exposure, converged, reading, solution, ranges)
+    _check_scale(estimate.predict(cells)["mean"].to_numpy() @ data.observed, counts.sum())
+    return estimate
+
+
+def _check_scale(expected: Values, observed: int) -> None:
+    if abs(expected - observed) > 0.05 * observed + 3 * np.sqrt(observed):
+        raise CovriskError(
+            f"The external count model expects {expected:,.0f} losses in the window, but "
+            f"{observed:,} lie above the threshold. Fit it to those, per period of the data, and "
+            f"with the same exposure: see LossData.counts()."
         )
 
-    def distribution(self, rows: Any) -> Counts:
+
+class ExternalFrequencyFit:
+    """An external count model as a `LossFit` shows it."""
+
+    def __init__(self, estimate: ExternalEstimate) -> None:
+        self._estimate = estimate
+        self.model, self.exposure = estimate.model, estimate.exposure
+        self.converged, self.warnings = estimate.converged, estimate.warnings
+        self.loglik = float(estimate.solution.loglik)
+
+    def predict(self, rows: RowsLike) -> pd.DataFrame:
+        """The `mean` per period and the `size` at `rows`."""
+        return self._estimate.predict(as_rows(rows))
+
+    def distribution(self, rows: RowsLike) -> Counts:
         """The distribution of one period's count at each of `rows`."""
-        return NegativeBinomial(self.predict(rows)["mean"], self._size)
+        return NegativeBinomial(self.predict(rows)["mean"].to_numpy(), self._estimate.reading.size)
 
     def summary(self) -> Summary:
         """What the model is; its own package has the details."""
-        name = type(self.model.result).__name__
-        return Summary(
-            f"Frequency, fitted elsewhere ({name}), on {listing(self._variables) or 'a constant'}"
-        )
+        name, read = type(self.model.result).__name__, listing(self._estimate.variables)
+        return Summary(f"Frequency, fitted elsewhere ({name}), on {read or 'a constant'}")

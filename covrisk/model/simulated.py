@@ -13,6 +13,7 @@ from covrisk.distributions.counts import Poisson
 from covrisk.distributions.gpd import GPD
 from covrisk.distributions.lognormal import LogNormal
 from covrisk.distributions.mixture import splice
+from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, check_count
 
 THRESHOLD = 100_000.0
@@ -98,7 +99,7 @@ def simulate_bank(seed: int = 1, *, years: int = 15, scale: float = 1.0) -> Simu
     beta = beta * np.exp(0.3 * values[1] + 0.3 * np.cos(elapsed / 3))
     annual = _annual_loss(rate, xi, beta)
     cell = np.repeat(np.arange(rate.size), rng.poisson(annual.frequency.mean / 4))
-    amounts = annual.severity._take(rate.shape, cell).rvs(random_state=rng)
+    amounts = take(annual.severity, rate.shape, cell).rvs(random_state=rng)
     first = calendar.first_day(periods[cell])
     after = calendar.first_day(periods[cell] + 1)
     dates = (first + rng.integers((after - first).astype(int))).astype("datetime64[s]")

@@ -4,6 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from covrisk.model.fit import fitted_of
 from covrisk.report.formatting import cell_text, money
 from covrisk.report.results import Results
 from covrisk.report.sections import Sections
@@ -29,7 +30,7 @@ def _headline(results: Results) -> dict[str, Any]:
         "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {last}",
         "var": money(total["var"]),
         "interval": interval,
-        "basis": f"Of {results.fit._covers()}, {_DEPENDENCE[record.dependence]}.",
+        "basis": f"Of {fitted_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}.",
         "sum": money(total["sum_of_var"]),
         "diversification": cell_text("diversification", total["diversification"]),
         "es": money(total["es"]),

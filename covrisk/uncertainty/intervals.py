@@ -4,13 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from covrisk.arrays import Array, quiet
 from covrisk.capital.approximations import APPROXIMATIONS
+from covrisk.capital.compound import Compound
 from covrisk.capital.rough import rough_quantile
-from covrisk.model.cells import Cells
+from covrisk.distributions.parametric import take
+from covrisk.model.results import capital_table
+from covrisk.model.source import Source
+from covrisk.parallel import single_threaded
 
-_LARGEST = 1e150
+#: Draws are capped here, so that their differences and squares stay finite.
+LARGEST = 1e150
 
 #: Exact values for pairs of a replicate and a cell.
 Exact = Callable[[Array, Array], Array]
@@ -26,8 +32,9 @@ class Draws:
     def __sub__(self, other: "Draws") -> "Draws":
         """Differences between draws from the same replicates."""
         mine, theirs = self.exact, other.exact
-        exact = mine and theirs and (lambda r, c: mine(r, c) - theirs(r, c))
-        return Draws(self.rough - other.rough, exact)
+        if mine is None or theirs is None:
+            return Draws(self.rough - other.rough)
+        return Draws(self.rough - other.rough, lambda r, c: mine(r, c) - theirs(r, c))
 
     def ends(self, confidence: float) -> tuple[Array, Array]:
         """The central interval of each cell's draws."""
@@ -61,26 +68,51 @@ class Draws:
             best = np.where(known, best, self.rough + shift)
 
 
-def capital_draws(
-    cells: Cells, eta: list[Array], var: Array, level: float, method: str = "fft"
-) -> Draws:
-    """Draws of each cell's VaR: its estimate `var`, times each draw's ratio to the fit in `eta`."""
-    annual = cells.annual(eta)
-    quantile = APPROXIMATIONS.get(method, rough_quantile)
-    known = np.full(eta[0].shape[:2], np.nan)
+def capital_draws(annual: Compound, var: Array, level: float, method: str = "fft") -> Draws:
+    """Draws of each row's VaR: its estimate `var`, times each draw's ratio to the first."""
+    shape = annual.batch_shape
+    known = np.full(shape, np.nan)
 
     def scaled(values: Array, fitted: Array, estimate: Array) -> Array:
         with quiet():
             ratio = np.where((fitted > 0) & (estimate > 0), estimate / fitted, 1.0)
-            return np.clip(np.nan_to_num(values * ratio, nan=_LARGEST), 0.0, _LARGEST)
+            return np.clip(np.nan_to_num(values * ratio, nan=LARGEST), 0.0, LARGEST)
 
     def exact(replicate: Array, cell: Array) -> Array:
-        wanted = np.zeros(known.shape, dtype=bool)
+        wanted = np.zeros(shape, dtype=bool)
         wanted[replicate + 1, cell] = wanted[0, cell] = True
-        r, c = np.nonzero(wanted & np.isnan(known))
-        if r.size:
-            known[r, c] = cells.annual([values[r, c] for values in eta], c).value_at_risk(level)
+        new = np.nonzero(wanted & np.isnan(known))
+        if new[0].size:
+            known[new] = take(annual, shape, new).value_at_risk(level)
         return scaled(known[replicate + 1, cell], known[0, cell], var[cell])
 
-    rough = quantile(annual.frequency, annual.severity, level)
+    rough = APPROXIMATIONS.get(method, rough_quantile)(annual.frequency, annual.severity, level)
     return Draws(scaled(rough[1:], rough[0], var), None if method in APPROXIMATIONS else exact)
+
+
+def with_intervals(
+    source: Source,
+    rows: pd.DataFrame,
+    levels: list[float],
+    confidence: float,
+    method: str = "fft",
+    ground_up: bool = False,
+) -> pd.DataFrame:
+    """The table of capital, with the `lower` and `upper` ends of an interval for `var`."""
+    table = capital_table(source, rows, levels, method, ground_up)
+    var = table["var"].to_numpy().reshape(len(rows), -1)
+    ends = np.empty((2, *var.shape))
+    with single_threaded():
+        for drawn in source.draws(rows, body=method != "pot", ground_up=ground_up):
+            for i, level in enumerate(levels):
+                draws = capital_draws(drawn.before, var[drawn.positions, i], level, method)
+                ends[:, drawn.positions, i] = draws.ends(confidence)
+    insert_ends(table, "var", ends.reshape(2, -1))
+    return table
+
+
+def insert_ends(table: pd.DataFrame, after: str, ends: Array, prefix: str = "") -> None:
+    """Put the two ends of an interval beside the column that they belong to."""
+    place = list(table.columns).index(after)
+    table.insert(place + 1, f"{prefix}lower", ends[0])
+    table.insert(place + 2, f"{prefix}upper", ends[1])

@@ -3,27 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from covrisk.arrays import Array, chunks, quiet
-from covrisk.distributions.base import Distribution
+from covrisk.distributions.base import Distribution, amount_at
 from covrisk.distributions.counts import Counts
 from covrisk.errors import CovriskError, warn
 from covrisk.parallel import stream
-from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.counts import CountEstimate
+from covrisk.regression.estimate import Estimate
 from covrisk.regression.linalg import inverse_root, plus_diagonal
 from covrisk.regression.problem import Problem
-from covrisk.regression.result import RegressionFit
-from covrisk.regression.severity import SeverityFit
+from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.smoothing import select
 from covrisk.regression.solver import Solution, solve
 
 #: A refit takes one last step once it is within a hundredth of a standard error.
 _TOLERANCE = 1e-4
 _MOST_FAILED = 0.1
-COUNTS, SIZES = 0, 1
+#: The random streams of the counts, the sizes and the bodies.
+COUNTS, SIZES, BODIES = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -54,21 +54,21 @@ def _draw_counts(counts: Counts, generators: list[np.random.Generator]) -> Array
     return np.array([counts.rvs(random_state=rng) for rng in generators], dtype=float)
 
 
-def count_refitter(fit: FrequencyFit, seed: int, reselect: bool) -> Refitter:
+def count_refitter(fit: CountEstimate, seed: int, reselect: bool) -> Refitter:
     """Counts redrawn from the fitted model."""
-    start = fit._solution.coef.copy()
+    start = fit.solution.coef.copy()
     if fit.model.family == "negbin":
         # Near the Poisson limit the likelihood is too flat in the size to start from.
-        start[-1] = min(start[-1], np.log(30 * (fit._regression.y.mean() + 1)))
-    draw = partial(_draw_counts, fit._fitted())
+        start[-1] = min(start[-1], np.log(30 * (fit.regression.y.mean() + 1)))
+    draw = partial(_draw_counts, fit.fitted())
     return Refitter(
-        fit._regression.problem, start, fit._solution.strengths, reselect, seed, COUNTS, draw
+        fit.regression.problem, start, fit.solution.strengths, reselect, seed, COUNTS, draw
     )
 
 
-def exponential_residuals(fit: SeverityFit) -> Array:
+def exponential_residuals(fit: SizeEstimate) -> Array:
     """−log S(y) under each loss's own fitted distribution, in the regression's order."""
-    return -fit._fitted().logsf(fit._regression.y)
+    return -fit.fitted().logsf(fit.regression.y)
 
 
 @dataclass(frozen=True)
@@ -105,32 +105,34 @@ def _pools(residuals: Array, strata: Array) -> _Pools:
     return _Pools(residuals[order], starts[strata], sizes[strata])
 
 
-def _draw_sizes(fitted: Distribution, pools: Any, generators: list[np.random.Generator]) -> Array:
+def _draw_sizes(
+    fitted: Distribution, pools: _Pools | None, generators: list[np.random.Generator]
+) -> Array:
     size = fitted.batch_shape
     residuals = [
         pools.resample(rng) if pools else rng.standard_exponential(size) for rng in generators
     ]
     with quiet():
-        return fitted._from_logsf(-np.array(residuals))
+        return amount_at(fitted, -np.array(residuals))
 
 
-def size_refitter(fit: SeverityFit, seed: int, reselect: bool, strata: Array | None) -> Refitter:
+def size_refitter(fit: SizeEstimate, seed: int, reselect: bool, strata: Array | None) -> Refitter:
     """Losses from residuals resampled within `strata`, or if None from the fitted model."""
     pools = None if strata is None else _pools(exponential_residuals(fit), strata)
-    solution = fit._solution
-    draw = partial(_draw_sizes, fit._fitted(), pools)
+    solution = fit.solution
+    draw = partial(_draw_sizes, fit.fitted(), pools)
     return Refitter(
-        fit._regression.problem, solution.coef, solution.strengths, reselect, seed, SIZES, draw
+        fit.regression.problem, solution.coef, solution.strengths, reselect, seed, SIZES, draw
     )
 
 
-def cautious_root(fit: RegressionFit) -> Array:
+def cautious_root(fit: Estimate) -> Array:
     """The covariance root, with each REML term given at least half a penalised degree of freedom.
 
     A term that REML shrinks to nothing may still hide a curve or a difference between units.
     Neither its covariance nor refits to samples from it would allow for that.
     """
-    problem, solution = fit._regression.problem, fit._solution
+    problem, solution = fit.regression.problem, fit.solution
     if all(penalty.df is not None for penalty in problem.penalties):
         return solution.root
     least = [
@@ -138,7 +140,7 @@ def cautious_root(fit: RegressionFit) -> Array:
         for p in problem.penalties
     ]
     with quiet():
-        point = problem.evaluate(fit._regression.y[None], solution.coef[None])
+        point = problem.evaluate(fit.regression.y[None], solution.coef[None])
         strengths = select(
             replace(problem, penalties=least), point, solution.strengths[None], 50.0
         )[0]
@@ -153,7 +155,7 @@ def failure_notes(failed: int, replicates: int) -> list[str]:
             f"{failed:,} of {replicates:,} refits failed, so the rest would mislead. The model is "
             "too rich for these data: simplify it, shrink with re(), or lower the threshold."
         )
-    return [f"{failed:,} of {replicates:,} refits failed and were left out."] * bool(failed)
+    return [f"{failed:,} of {replicates:,} refits failed and were left out."] if failed else []
 
 
 def p_values(observed: Array, simulated: Array, replicates: int) -> Array:

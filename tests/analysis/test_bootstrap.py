@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.model.planning import plan
+from covrisk.model.annual.planning import plan
 from covrisk.regression import solver
 from covrisk.uncertainty.intervals import Draws, capital_draws
 from covrisk.uncertainty.pivots import draw_predictors

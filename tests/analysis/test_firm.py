@@ -6,7 +6,7 @@ from scipy import stats
 
 import covrisk as cr
 from covrisk.analysis.bias.isodensity import CellSampler, ellipse_points
-from covrisk.model.planning import plan
+from covrisk.model.annual.planning import plan
 from tests.support import gpd_losses, yearly_losses
 
 

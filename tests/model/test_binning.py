@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
-from covrisk.model.binning import matching_moments, nearest_means
+from covrisk.model.annual.binning import matching_moments, nearest_means
 
 
 def capital(effects, weights):

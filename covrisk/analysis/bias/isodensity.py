@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, slopes
 from covrisk.capital.rough import rough_quantile
-from covrisk.model.cells import Cells
+from covrisk.model.annual.model import AnnualModel
+from covrisk.model.annual.predictors import Predictors
 from covrisk.regression.families.base import pairs
 from covrisk.regression.linalg import diagonal
 from covrisk.regression.links import Link
@@ -41,21 +42,21 @@ class CellSampler:
     The parameters are the family's usual ones, as in the paper: ξ and β for a GPD.
     """
 
-    cell: Cells
+    cell: AnnualModel
     level: float
 
     @property
     def free(self) -> list[int]:
         """The severity predictors that are estimated."""
-        return [i for i, matrix in enumerate(self.cell.sizes.matrices) if matrix.shape[1]]
+        return [i for i, matrix in enumerate(self.cell.severity_rows.matrices) if matrix.shape[1]]
 
     def _links(self) -> list[Link]:
-        links = list(self.cell.fit.severity._regression.linked.links.values())
+        links = list(self.cell.severity.regression.linked.links.values())
         return [links[i] for i in self.free]
 
     @property
     def _is_gpd(self) -> bool:
-        return self.cell.fit.model.severity.family.name == "gpd" and len(self.free) == 2
+        return self.cell.severity.model.family.name == "gpd" and len(self.free) == 2
 
     def natural(self, eta: Array) -> Array:
         """Parameters from the free predictors, both along the last axis."""
@@ -75,15 +76,14 @@ class CellSampler:
 
     def to_natural(self, eta: Array, covariance: Array) -> Array:
         """A covariance of the predictors as one of the parameters."""
-        steps = 1e-6 * np.eye(eta.shape[-1])
-        slopes = (
-            self.natural(eta[..., None, :] + steps) - self.natural(eta[..., None, :] - steps)
-        ) / 2e-6
-        return np.swapaxes(slopes, -1, -2) @ covariance @ slopes
+        apart = list(np.moveaxis(eta, -1, 0))
+        found = slopes(lambda at: self.natural(np.stack(at, axis=-1)), apart, 1e-6, central=True)
+        jacobian = np.stack(found, axis=-2)
+        return np.swapaxes(jacobian, -1, -2) @ covariance @ jacobian
 
     def _sizes(self, eta: Array) -> list[Array]:
         """All the severity's predictors, with any per-loss values keeping their spread."""
-        fitted = [values[0] for values in self.cell.fitted()[len(self.cell.counts.matrices) + 1 :]]
+        fitted = [values[0] for values in self.cell.fitted().severity]
         moved = {
             i: eta[..., k, None] + fitted[i] - fitted[i] @ self.cell.weights
             for k, i in enumerate(self.free)
@@ -94,26 +94,22 @@ class CellSampler:
 
     def information(self, eta: Array) -> Array:
         """The expected information of one loss, by quadrature where the family has no formula."""
-        fit = self.cell.fit.severity
+        fit = self.cell.severity
         threshold = float(self.cell.thresholds[0] @ self.cell.weights)
-        linked = fit._regression.linked
+        linked = fit.regression.linked
         sizes = [values @ self.cell.weights for values in self._sizes(eta)]
-        cut = (
-            threshold
-            if fit.model.treatment in ("truncated", "folded") and threshold > linked.family.lowest
-            else None
-        )
+        cut = threshold if fit.treatment.truncates and threshold > linked.family.lowest else None
         parameters = linked.parameters(sizes)
         total = np.zeros((*eta.shape[:-1], len(sizes), len(sizes)))
-        if linked.family._information is not None:
+        if linked.has_information:
             entries = linked.information(cut, parameters)
         else:
             whole = linked.family.distribution(**parameters)
             scores = _SCORES.reshape(-1, *[1] * sizes[0].ndim)
             losses = (whole if cut is None else whole.truncate(cut)).isf(special.ndtr(scores))
-            slopes = linked.derivatives("logpdf", losses, parameters).gradient
+            gradient = linked.derivatives("logpdf", losses, parameters).gradient
             weights = _WEIGHTS.reshape(scores.shape) / _WEIGHTS.sum()
-            centred = [slope - (weights * slope).sum(axis=0) for slope in slopes]
+            centred = [slope - (weights * slope).sum(axis=0) for slope in gradient]
             entries = [
                 (weights * centred[i] * centred[j]).sum(axis=0) for i, j in pairs(len(sizes))
             ]
@@ -125,11 +121,10 @@ class CellSampler:
         """The rough VaR; NaN where the parameters are out of range."""
         valid = np.asarray(np.isfinite(eta).all(axis=-1))
         fitted = self.cell.fitted()
-        split = len(self.cell.counts.matrices)
-        counts = [log_rate[..., None], *(values[0] for values in fitted[1 : split + 1])]
         # The body keeps its own count as the tail's moves.
-        counts[-1] = counts[-1] + fitted[0][0] - counts[0]
-        annual = self.cell.annual([*counts, *self._sizes(np.where(valid[..., None], eta, 0.5))], 0)
+        log_body = fitted.log_body + fitted.log_rate - log_rate
+        sizes = self._sizes(np.where(valid[..., None], eta, 0.5))
+        annual = self.cell.annual(Predictors(log_rate, fitted.log_size, log_body, sizes))
         return np.where(
             valid, rough_quantile(annual.frequency, annual.severity, self.level), np.nan
         )

@@ -1,21 +1,24 @@
 """Opdyke's reduced-bias capital estimator, RCE, for any cell of a fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from covrisk import limits
 from covrisk.analysis.bias.isodensity import CellSampler, median_and_ratio
-from covrisk.analysis.kri.sensitivity import identity_of, rows_for
 from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
-from covrisk.errors import CovriskError, listing, warn
-from covrisk.model.fit import LossFit, beside
-from covrisk.model.planning import plan
-from covrisk.parallel import single_threaded
-from covrisk.uncertainty.bootstrap import Bootstrap, bootstrap, split_source
-from covrisk.uncertainty.pivots import REPLICATE_VALUES
+from covrisk.data.periods import PeriodLike
+from covrisk.errors import CovriskError, check_count, listing, warn
+from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.fit import fitted_of
+from covrisk.model.fitted import FittedModel
+from covrisk.model.results import Column, beside, value_at_risk
+from covrisk.model.source import Result
+from covrisk.parallel import Workers, settle_seed, single_threaded
+from covrisk.tables.columns import RowsLike
+from covrisk.uncertainty.pivots import Refitted
+from covrisk.uncertainty.resampled import resample
 
 _SIZES = (150, 250, 500, 750, 1000)
 #: Opdyke (2016), table 3: by family and truncation, c at each size and the root to interpolate on.
@@ -30,16 +33,17 @@ _TABLE = {
 _CANDIDATES = np.linspace(0.0, 6.0, 121)
 
 
-def _from_table(fit: LossFit, level: float) -> float | None:
+def _from_table(fit: FittedModel, level: float) -> float | None:
     """Opdyke's c, for the cases that he simulated."""
     severity = fit.severity
-    cut = fit.severity._regression.problem.likelihood.truncation
+    cut = fit.severity.regression.problem.likelihood.truncation
     key = (severity.model.family.name, cut is not None)
-    treatment = severity.model.treatment
     constant = (
-        not fit._variables and severity._thresholds.value is not None and fit.data.external is None
+        not fit.scope.variables
+        and severity.thresholds.value is not None
+        and fit.data.external is None
     )
-    usual = treatment in ("truncated", "excess") or severity._thresholds.value == 0
+    usual = severity.treatment.name in ("truncated", "excess") or severity.thresholds.value == 0
     if not (
         constant
         and usual
@@ -52,19 +56,21 @@ def _from_table(fit: LossFit, level: float) -> float | None:
     return float(np.interp(severity.n, _SIZES, np.power(values, 1 / root)) ** root)
 
 
-def _parts(
-    sampler: CellSampler, coefs: tuple[Array, Array], roots: tuple[Array, Array]
-) -> tuple[Array, Array, Array]:
+def _parts(sampler: CellSampler, counts: Refitted, sizes: Refitted) -> tuple[Array, Array, Array]:
     """For each set of coefficients: the rough VaR, RCE's median, and its ratio."""
     cell = sampler.cell
-    design = np.zeros((len(sampler.free), coefs[1].shape[1]))
+    design = np.zeros((len(sampler.free), sizes.coef.shape[1]))
     for k, i in enumerate(sampler.free):
-        design[k, cell.sizes.blocks[i]] = cell.weights @ cell.sizes.matrices[i]
-    eta = np.column_stack([cell.sizes.eta(coefs[1])[i] @ cell.weights for i in sampler.free])
-    spread = design @ roots[1]
-    log_rate = cell.counts.eta(coefs[0])[0][:, 0]
+        design[k, cell.severity_rows.blocks[i]] = cell.weights @ cell.severity_rows.matrices[i]
+    eta = np.column_stack(
+        [cell.severity_rows.eta(sizes.coef)[i] @ cell.weights for i in sampler.free]
+    )
+    spread = design @ sizes.root
+    log_rate = cell.count_rows.eta(counts.coef)[0][:, 0]
     rate_error = np.minimum(
-        np.linalg.norm(cell.counts.matrices[0] @ roots[0][:, cell.counts.blocks[0]], axis=(1, 2)),
+        np.linalg.norm(
+            cell.count_rows.matrices[0] @ counts.root[:, cell.count_rows.blocks[0]], axis=(1, 2)
+        ),
         1.0,
     )
     inputs = eta, spread @ spread.transpose(0, 2, 1), log_rate, rate_error
@@ -90,11 +96,11 @@ def _calibrated(truth: float, medians: Array, ratios: Array) -> float:
 
 
 def reduced_bias(
-    source: Any,
+    source: Result,
     level: float = 0.999,
     *,
-    period: Any = None,
-    at: Any = None,
+    period: PeriodLike | None = None,
+    at: RowsLike | None = None,
     c: float | None = None,
     replicates: int = 300,
     seed: int | None = 0,
@@ -120,32 +126,33 @@ def reduced_bias(
     DataFrame
         `var` (the plain estimate), `rce`, `c`, and `c_from`: "given", "table" or "simulation".
     """
-    fit = split_source(source)[0]
+    fit = fitted_of(source)
     (level,) = check_levels(float(level))
     if not fit.severity.converged:
         raise CovriskError("RCE needs a severity with an interior maximum. See the fit's warnings.")
     if c is not None and not 0 <= c < np.inf:
         raise CovriskError(f"c must be zero or more; got {c}.")
-    rows = rows_for(fit, period, at)
+    rows = fit.scope.rows_for(period, at)
     origin = "table" if c is None else "given"
     c = _from_table(fit, level) if c is None else c
-    mains = fit.frequency._solution, fit.severity._solution
-    coefs = (mains[0].coef[None], mains[1].coef[None])
-    roots = (mains[0].root[None], mains[1].root[None])
+    counts, sizes = (
+        Refitted(half.solution.coef[None], half.solution.root[None])
+        for half in (fit.frequency, fit.severity)
+    )
     if c is None:
-        boot: Bootstrap = bootstrap(fit, replicates, seed, scheme="parametric", progress=False)
-        origin, coefs = "simulation", boot._refits.coefs
+        replicates = check_count("replicates", replicates, 2, limits.REPLICATES)
+        refits = resample(fit, replicates, settle_seed(seed), Workers(), "parametric").refits
+        origin = "simulation"
         counts, sizes = (
-            np.concatenate([own, refit[1:]])
-            for own, refit in zip(roots, boot._refits.roots, strict=True)
+            Refitted(drawn.coef, np.concatenate([own.root, drawn.root[1:]]))
+            for own, drawn in ((counts, refits.counts), (sizes, refits.severity))
         )
-        roots = counts, sizes
-    var = fit._capital(rows, [level])["var"].to_numpy()
+    var = value_at_risk(fit, rows, level)
     (factor, exponent) = np.empty((2, len(rows)))
     with quiet(), single_threaded():
-        for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
-            for i, position in enumerate(cells.positions):
-                plain, medians, ratios = _parts(CellSampler(cells.take([i]), level), coefs, roots)
+        for model in fit.planner.plan(rows, most_values=ROUGH_VALUES):
+            for i, position in enumerate(model.positions):
+                plain, medians, ratios = _parts(CellSampler(model.take([i]), level), counts, sizes)
                 exponent[position] = (
                     _calibrated(plain[0], medians[1:], ratios[1:]) if c is None else c
                 )
@@ -157,5 +164,11 @@ def reduced_bias(
             f"{listing(unit_names(rows[np.isnan(factor)], fit.data.by))}: the parameters are too "
             f"uncertain."
         )
-    results = {"level": level, "var": var, "rce": var * factor, "c": exponent, "c_from": origin}
-    return beside(identity_of(fit, rows), results)
+    results: dict[str, Column] = {
+        "level": level,
+        "var": var,
+        "rce": var * factor,
+        "c": exponent,
+        "c_from": origin,
+    }
+    return beside(fit.scope.unit_and_period(rows), results)

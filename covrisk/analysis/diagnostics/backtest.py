@@ -3,25 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covrisk.analysis.defaults import quoted
-from covrisk.analysis.kri.shifts import CLOCK
 from covrisk.arrays import Array
 from covrisk.data.external import SOURCE
 from covrisk.data.labels import plain, unit_keys
-from covrisk.data.loss_data import LossData
+from covrisk.data.panel import Panel
+from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.formula.parse import parse
-from covrisk.model.fit import LossFit, beside
+from covrisk.model.fit import fitted_of
+from covrisk.model.fitted import refit
 from covrisk.model.halves import frequency_of
-from covrisk.model.loss_model import LossModel
-from covrisk.model.planning import plan
-from covrisk.parallel import Workers, settle_seed, stream
-from covrisk.uncertainty.bootstrap import split_source
+from covrisk.model.results import beside
+from covrisk.model.scope import CLOCK
+from covrisk.model.source import Result, Source
+from covrisk.model.specification import Specification
+from covrisk.parallel import Scheduler, Workers, settle_seed, stream
+from covrisk.regression.counts import Frequency
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
 _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
@@ -61,28 +63,31 @@ def _units_only(text: str, by: Sequence[str]) -> str:
     formula, kept = parse(text), []
     for term in formula.algebra.split(" + ")[1:]:
         names = [name for key in term.split(":") for name in formula.factors[key].variables]
-        kept += [":".join(map(quoted, names))] * (set(names) <= set(by))
+        if set(names) <= set(by):
+            kept.append(":".join(map(quoted, names)))
     for factor in formula.smooths:
         if factor.function == "re" and set(factor.variables) <= set(by):
             kept.append(f"re({', '.join(map(quoted, factor.variables))})")
     return " + ".join(kept) or "1"
 
 
-def _without_covariates(model: LossModel, by: Sequence[str]) -> LossModel:
+def _without_covariates(
+    model: Specification, counts: Frequency, by: Sequence[str]
+) -> Specification:
     formulas = {
         name: _units_only(text, [*by, SOURCE]) for name, text in model.severity.formulas.items()
     }
-    frequency = replace(model.frequency, formula=_units_only(model.frequency.formula, by))
+    frequency = replace(counts, formula=_units_only(counts.formula, by))
     return replace(model, frequency=frequency, severity=model.severity.replace(**formulas))
 
 
-def _forecast(fit: LossFit, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
+def _forecast(fit: Source, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
     quantiles = np.empty((_SCORED.size, len(rows)))
     below = np.empty(len(rows))
-    for cells in plan(fit, rows):
-        own = cells.positions
-        period = cells.period(share[cells.positions])
+    for model in fit.estimate(rows):
+        own = model.positions
+        period = model.period(share[own])
         quantiles[:, own] = period.value_at_risk(_SCORED)
         below[own] = period.cdf(totals[own])
     return quantiles, below
@@ -95,31 +100,31 @@ def _score(quantiles: Array, totals: Array, floor: float) -> Array:
 
 
 def _one_origin(
-    model: LossModel, data: LossData, carried: list[str], seed: int, time: float
+    models: Sequence[Specification], data: Panel, carried: list[str], seed: int, time: float
 ) -> pd.DataFrame | str:
     """The forecasts of one period, or why there are none."""
     earlier = (data.cells["time"] < time).to_numpy()
     keys = unit_keys(data.cells, data.by)
     now = (data.cells["time"] == time).to_numpy() & np.isin(keys, keys[earlier])
-    past, rows = data._select(earlier), data.cells[now]
+    past, rows = data.select(earlier), data.cells[now]
     latest = past.cells.set_axis(keys[earlier])[~pd.Index(keys[earlier]).duplicated(keep="last")]
     rows = rows.assign(**{name: latest.loc[keys[now], name].array for name in carried})
     try:
-        fits = [each._refit(past) for each in (model, _without_covariates(model, data.by))]
-        if not len(rows) or any(
-            "failed" in (fit.frequency.status, fit.severity.status) for fit in fits
-        ):
+        fits = [refit(model, past) for model in models]
+        if not len(rows) or any(fit.failed for fit in fits):
             raise CovriskError("No unit has a past, or a fit did not converge.")
-        losses = data.losses[now[data._cell]]
+        losses = data.losses[now[data.cell_of_loss]]
         amounts = losses[data.amount].to_numpy()
         counted = (
-            fits[0]._has_body | (amounts > fits[0].severity._thresholds.at(losses))
+            fits[0].has_body | (amounts > fits[0].severity.thresholds.at(losses))
             if len(losses)
             else 0
         )
-        totals = np.bincount(data._cell[now[data._cell]], amounts * counted, len(data.cells))[now]
+        totals = np.bincount(
+            data.cell_of_loss[now[data.cell_of_loss]], amounts * counted, len(data.cells)
+        )[now]
         (quantiles, below), (plain_quantiles, _) = (
-            _forecast(f, rows, data._observed[now], totals) for f in fits
+            _forecast(f, rows, data.observed[now], totals) for f in fits
         )
     except CovriskError as error:
         return str(error)
@@ -135,13 +140,13 @@ def _one_origin(
 
 
 def backtest(
-    source: Any,
-    start: Any = None,
+    source: Result,
+    start: PeriodLike | None = None,
     *,
     covariates: str = "last",
     seed: int | None = 0,
     n_jobs: int = 1,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> Backtest:
     """Refit before each period, and compare the forecast of each unit's total with the outcome.
 
@@ -157,8 +162,8 @@ def backtest(
         Forecast with each KRI's last known value, or with its value in the period itself.
     seed, n_jobs, scheduler
     """
-    fit = split_source(source)[0]
-    frequency_of(fit)
+    fit = fitted_of(source)
+    models = fit.model, _without_covariates(fit.model, frequency_of(source).model, fit.data.by)
     check_choice("covariates", covariates, ("last", "actual"))
     data, times = fit.data, np.unique(fit.data.cells["time"])
     if data.fill in ("mean", "interpolate"):
@@ -166,16 +171,18 @@ def backtest(
             f'Any covariates filled by "{data.fill}" hold later values. For a backtest, use '
             f'fill="previous".'
         )
-    first = times[times.size // 2] if start is None else data._in_period(start)["time"].iloc[0]
+    first = times[times.size // 2] if start is None else data.in_period(start)["time"].iloc[0]
     origins = times[1:][times[1:] >= first]
     known = (*CLOCK, *data.by, data.exposure)
     carried = [
-        n for n in fit._variables if n in data.cells and n not in known and covariates == "last"
+        n
+        for n in fit.scope.variables
+        if n in data.cells and n not in known and covariates == "last"
     ]
-    one = partial(_one_origin, fit.model, data, carried, settle_seed(seed))
+    one = partial(_one_origin, models, data, carried, settle_seed(seed))
     results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
     reasons = {
-        data._calendar.label(data._calendar.of_time(t)): r
+        data.calendar.label(data.calendar.of_time(t)): r
         for t, r in zip(origins, results, strict=True)
         if isinstance(r, str)
     }

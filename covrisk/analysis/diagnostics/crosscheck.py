@@ -7,7 +7,6 @@ from copy import deepcopy
 from functools import reduce
 from importlib.util import find_spec
 from operator import add
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,24 +14,24 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.distributions.counts import NegativeBinomial, Poisson
 from covrisk.errors import warn
-from covrisk.model.halves import frequency_of
-from covrisk.regression.frequency import FrequencyFit
+from covrisk.model.halves import FitOrHalf, frequency_of
+from covrisk.regression.counts import CountEstimate
 
 
-def _design(fit: FrequencyFit) -> tuple[Array, Array]:
-    rows = fit._regression.problem.rows
-    expand = fit._regression.problem.likelihood.expand
+def _design(fit: CountEstimate) -> tuple[Array, Array]:
+    rows = fit.regression.problem.rows
+    expand = fit.regression.problem.likelihood.expand
     return expand(rows.matrices[0].T).T, expand(rows.offsets[0])
 
 
-def _statsmodels(fit: FrequencyFit) -> tuple[Array, float, str]:
+def _statsmodels(fit: CountEstimate) -> tuple[Array, float, str]:
     import statsmodels.api as sm
 
     (x, offset) = _design(fit)
-    y = fit._regression.y
-    size = float(np.max(fit._fitted().size))
-    ridge = fit._ridge[: x.shape[1]]
-    poisson = np.isinf(size) or fit._poisson_limit
+    y = fit.regression.y
+    size = float(np.max(fit.fitted().size))
+    ridge = fit.ridge[: x.shape[1]]
+    poisson = np.isinf(size) or fit.poisson_limit
     if not ridge.any() and not poisson:
         result = sm.NegativeBinomial(y, x, offset=offset).fit(disp=False, maxiter=500, gtol=1e-9)
         return result.predict(), 1 / result.params[-1], "same columns; its own size"
@@ -46,12 +45,12 @@ def _statsmodels(fit: FrequencyFit) -> tuple[Array, float, str]:
     return np.exp(x * scale @ result.params + offset), size, "same columns, penalties and size"
 
 
-def _pygam(fit: FrequencyFit) -> tuple[Array, float, str]:
+def _pygam(fit: CountEstimate) -> tuple[Array, float, str]:
     import pygam
 
-    (x, offset), regression = _design(fit), fit._regression
+    (x, offset), regression = _design(fit), fit.regression
     columns: list[Array] = []
-    terms: list[Any] = []
+    terms = []
     splines = []
     for _, term, places in regression.terms():
         values = regression.columns.get(term.variables[0]) if len(term.variables) == 1 else None
@@ -61,7 +60,7 @@ def _pygam(fit: FrequencyFit) -> tuple[Array, float, str]:
             columns.append(regression.problem.likelihood.expand(np.asarray(values, dtype=float)))
             continue
         for place in places[places < x.shape[1]]:
-            terms.append(pygam.l(len(columns), lam=float(fit._ridge[place])))
+            terms.append(pygam.l(len(columns), lam=float(fit.ridge[place])))
             columns.append(x[:, place])
     features = np.column_stack(columns)
     exposure = np.exp(offset)
@@ -73,21 +72,21 @@ def _pygam(fit: FrequencyFit) -> tuple[Array, float, str]:
         gam = pygam.PoissonGAM(reduce(add, deepcopy(terms)), fit_intercept=False)
         means = gam.fit(features, regression.y, exposure).predict(features, exposure)
         fits.append((gam.statistics_["edof"] - Poisson(means).logpmf(regression.y).sum(), means))
-    basis = "Poisson" + "; its own splines, with smoothness by AIC" * bool(splines)
+    basis = "Poisson; its own splines, with smoothness by AIC" if splines else "Poisson"
     return min(fits, key=lambda found: found[0])[1], np.inf, basis
 
 
-def cross_check(fit: Any) -> pd.DataFrame:
+def cross_check(fit: FitOrHalf) -> pd.DataFrame:
     """Refit the frequency with statsmodels and with pyGAM, and tabulate the differences.
 
     Returns, for each `package`, what it shared with our fit (`basis`), its `loglik`, and the
     largest and mean relative difference of its fitted means from ours. statsmodels should agree
     closely; pyGAM uses other splines, so a few per cent is usual.
     """
-    fit = frequency_of(fit)
-    ours, y = fit._fitted(), fit._regression.y
-    rows = [("covrisk", "", fit.loglik, 0.0, 0.0)]
-    for package, refit in (("statsmodels", _statsmodels), ("pygam", _pygam)):
+    counts = frequency_of(fit)
+    ours, y = counts.fitted(), counts.regression.y
+    rows = [("covrisk", "", counts.loglik, 0.0, 0.0)]
+    for package, peer in (("statsmodels", _statsmodels), ("pygam", _pygam)):
         if find_spec(package) is None:
             warn(
                 f"{package} is not installed, so it is not in the cross-check: pip install "
@@ -95,7 +94,7 @@ def cross_check(fit: Any) -> pd.DataFrame:
             )
             continue
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            means, size, basis = refit(fit)
+            means, size, basis = peer(counts)
         difference = np.abs(means / ours.mean - 1)
         rows.append(
             (

@@ -1,7 +1,5 @@
 """Summary statistics and counts of the losses."""
 
-from typing import Any
-
 import pandas as pd
 
 from covrisk.data.labels import plain
@@ -11,7 +9,7 @@ from covrisk.model.halves import By, groups_of
 from covrisk.tables.columns import get_column, numeric_column
 
 
-def losses_of(data: Any, amount: str) -> tuple[pd.DataFrame, str]:
+def losses_of(data: LossData | pd.DataFrame, amount: str) -> tuple[pd.DataFrame, str]:
     """The positive losses of a `LossData` or a table, and their column of amounts."""
     if isinstance(data, LossData):
         return data.losses, data.amount
@@ -21,7 +19,7 @@ def losses_of(data: Any, amount: str) -> tuple[pd.DataFrame, str]:
     return data.assign(**{amount: amounts})[amounts > 0], amount
 
 
-def describe(data: Any, amount: str = "loss", by: By = None) -> pd.DataFrame:
+def describe(data: LossData | pd.DataFrame, amount: str = "loss", by: By = None) -> pd.DataFrame:
     """The count, total, moments and quartiles of the positive losses.
 
     `data` is a `LossData`, described by unit unless `by` says otherwise, or a DataFrame.
@@ -45,7 +43,9 @@ def describe(data: Any, amount: str = "loss", by: By = None) -> pd.DataFrame:
     )
 
 
-def count_matrix(data: Any, rows: str | None = None, columns: str | None = None) -> pd.DataFrame:
+def count_matrix(
+    data: LossData | pd.DataFrame, rows: str | None = None, columns: str | None = None
+) -> pd.DataFrame:
     """The number of losses by two columns, such as line and event type, with totals.
 
     For a `LossData` they default to its first two `by` columns, or to one and `year`.

@@ -1,7 +1,6 @@
 """Goodness-of-fit tests of a severity, with p-values from refits to simulated losses."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pandas as pd
 from covrisk import limits
 from covrisk.arrays import Array, quiet
 from covrisk.errors import check_count
-from covrisk.model.halves import By, groups_of, severity_of
-from covrisk.parallel import Workers, settle_seed
-from covrisk.regression.severity import SeverityFit
+from covrisk.model.halves import By, FitOrHalf, groups_of, severity_of
+from covrisk.parallel import Scheduler, Workers, settle_seed
+from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solver import Status
 from covrisk.uncertainty import refits
 
@@ -36,20 +35,22 @@ def _by_group(exponential: Array, groups: Array) -> Array:
     )
 
 
-def _simulated(fit: SeverityFit, refitter: refits.Refitter, groups: Array, numbers: slice) -> Array:
+def _simulated(
+    fit: SizeEstimate, refitter: refits.Refitter, groups: Array, numbers: slice
+) -> Array:
     y, solution = refitter(numbers)
     good = solution.status != Status.FAILED
-    return _by_group(-fit._fitted(solution.coef[good]).logsf(y[good]), groups)
+    return _by_group(-fit.fitted(solution.coef[good]).logsf(y[good]), groups)
 
 
 def goodness_of_fit(
-    fit: Any,
+    fit: FitOrHalf,
     replicates: int = 999,
     seed: int | None = 0,
     n_jobs: int = 1,
     *,
     by: By = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> pd.DataFrame:
     """Test a severity by Kolmogorov–Smirnov, Anderson–Darling and upper-tail Anderson–Darling.
 
@@ -68,14 +69,20 @@ def goodness_of_fit(
     DataFrame
         `n`, and `ks`, `ad` and `ad_upper`, each with its p-value as `<name>_p`.
     """
-    fit = severity_of(fit)
+    return severity_tests(severity_of(fit), replicates, seed, Workers(n_jobs, scheduler), by)
+
+
+def severity_tests(
+    fit: SizeEstimate, replicates: int, seed: int | None, workers: Workers, by: By = None
+) -> pd.DataFrame:
+    """The table of `goodness_of_fit`."""
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
     groups, table = groups_of(fit.data, by)
-    groups = groups[fit._regression.order]
+    groups = groups[fit.regression.order]
     refitter = refits.size_refitter(fit, settle_seed(seed), True, None)
     observed = _by_group(refits.exponential_residuals(fit), groups)
     tasks = refits.batches(replicates, refitter.problem)
-    simulated = Workers(n_jobs, scheduler).map(partial(_simulated, fit, refitter, groups), tasks)
+    simulated = workers.map(partial(_simulated, fit, refitter, groups), tasks)
     p_values = refits.p_values(observed, np.concatenate(list(simulated)), replicates)
     table["n"] = np.bincount(groups)
     for i, name in enumerate(TESTS):

@@ -4,29 +4,32 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
+from covrisk.capital.compound import check_levels
 from covrisk.capital.rough import rough_quantile
 from covrisk.data.labels import plain
+from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_count, warn
-from covrisk.model.fit import LossFit, beside
-from covrisk.model.planning import plan
+from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.fit import fitted_of
+from covrisk.model.fitted import FittedModel, refit
+from covrisk.model.results import beside, value_at_risk
+from covrisk.model.source import Result
 from covrisk.regression.likelihood import Likelihood
-from covrisk.uncertainty.bootstrap import split_source
-from covrisk.uncertainty.pivots import REPLICATE_VALUES
 
 _STEP = 1e-5
 
 
-def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> Array:
+def _first_order(fit: FittedModel, rows: pd.DataFrame, var: Array, level: float) -> Array:
     """The change in summed VaR from leaving out each fitted loss, by one Newton step."""
-    regression = fit.severity._regression
-    solution = fit.severity._solution
+    regression = fit.severity.regression
+    solution = fit.severity.solution
     gradient = np.zeros(solution.coef.size)
-    for cells in plan(fit, rows, most_values=REPLICATE_VALUES):
+    for model in fit.planner.plan(rows, most_values=ROUGH_VALUES):
         nudged = solution.coef + _STEP * np.eye(solution.coef.size + 1, solution.coef.size, -1)
-        counts = np.tile(fit.frequency._solution.coef, (len(nudged), 1))
-        annual = cells.annual(cells.predictors(counts, nudged))
+        counts = np.tile(fit.frequency.solution.coef, (len(nudged), 1))
+        annual = model.annual(model.predictors(counts, nudged))
         rough = rough_quantile(annual.frequency, annual.severity, level)
-        gradient += (rough[1:] / rough[0] - 1) @ var[cells.positions] / _STEP
+        gradient += (rough[1:] / rough[0] - 1) @ var[model.positions] / _STEP
     problem = regression.problem
     expand = regression.problem.likelihood.expand
     cut = problem.likelihood.truncation
@@ -43,7 +46,7 @@ def _first_order(fit: LossFit, rows: pd.DataFrame, var: Array, level: float) -> 
 
 
 def influence(
-    fit: LossFit, top: int = 10, *, level: float = 0.999, period: object = None
+    fit: Result, top: int = 10, *, level: float = 0.999, period: PeriodLike | None = None
 ) -> pd.DataFrame:
     """The `top` losses whose removal changes capital most, each confirmed by a full refit.
 
@@ -55,23 +58,24 @@ def influence(
         The loss's `row`, unit, period and amount; `var`, `var_without` and `change`; and
         `unit_change`, the relative change for the loss's own unit.
     """
-    fit = split_source(fit)[0]
+    fitted = fitted_of(fit)
     top = check_count("top", top, 1, 1000)
-    data, losses = fit.data, fit._internal
-    rows = data._in_period(period)
-    var = fit._capital(rows, [level])["var"].to_numpy()
-    ranked = np.argsort(-np.abs(_first_order(fit, rows, var, level)[: len(losses)]))[: 2 * top]
+    data, losses = fitted.data, fitted.scope.losses
+    rows = data.in_period(period)
+    (level,) = check_levels(level)
+    var = value_at_risk(fitted, rows, level)
+    ranked = np.argsort(-np.abs(_first_order(fitted, rows, var, level)[: len(losses)]))[: 2 * top]
     found = []
     for position in ranked:
-        fewer = data._select(
+        fewer = data.select(
             np.ones(len(data.cells), dtype=bool), data.losses.index != losses.index[position]
         )
         try:
-            without = fit.model._refit(fewer)._capital(rows, [level])["var"].to_numpy()
+            without = value_at_risk(refit(fitted.model, fewer), rows, level)
         except CovriskError as error:
             warn(f"Without row {losses.index[position]} the model cannot be fitted: {error}")
             without = np.full(var.size, np.nan)
-        own = data._unit_of(rows) == fit._internal_units[position]
+        own = data.unit_of(rows) == fitted.scope.loss_units[position]
         found.append(
             (without.sum(), without[own].sum() / var[own].sum() - 1 if var[own].any() else np.nan)
         )

@@ -1,7 +1,5 @@
 """Residuals of both halves, and what can be read from them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,9 +8,10 @@ from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.distributions.counts import Counts
 from covrisk.errors import check_choice, check_count, check_probability
-from covrisk.model.halves import By, frequency_of, groups_of, severity_of
+from covrisk.model.halves import By, FitOrHalf, frequency_of, groups_of, severity_of
 from covrisk.parallel import settle_seed, stream
-from covrisk.regression.frequency import FrequencyFit
+from covrisk.regression.counts import CountEstimate, FrequencyFit
+from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solver import Status
 from covrisk.uncertainty import refits
 
@@ -22,14 +21,16 @@ def count_probabilities(counts: Counts, y: Array, rng: np.random.Generator) -> A
     return np.clip(counts.cdf(y - 1) + rng.random(y.shape) * counts.pmf(y), 1e-16, 1 - 1e-16)
 
 
-def residuals(fit: Any, seed: int | None = 0) -> pd.DataFrame:
+def residuals(fit: FitOrHalf, seed: int | None = 0) -> pd.DataFrame:
     """The fitted rows with their residuals.
 
     A severity, or a whole fit, gives `exponential` (−log S) and `quantile` (its normal score).
     A frequency gives `observed`, `expected`, `pearson` and a `quantile` randomised by `seed`.
     """
+    half: CountEstimate | SizeEstimate
     if isinstance(fit, FrequencyFit):
-        counts, y = fit._fitted(), fit._regression.y
+        half = frequency_of(fit)
+        counts, y = half.fitted(), half.regression.y
         found = {
             "observed": y,
             "expected": counts.mean,
@@ -37,16 +38,16 @@ def residuals(fit: Any, seed: int | None = 0) -> pd.DataFrame:
             "quantile": special.ndtri(count_probabilities(counts, y, stream(settle_seed(seed)))),
         }
     else:
-        fit = severity_of(fit)
-        exponential = refits.exponential_residuals(fit)
+        half = severity_of(fit)
+        exponential = refits.exponential_residuals(half)
         found = {"exponential": exponential, "quantile": -special.ndtri_exp(-exponential)}
-    return fit.data.assign(
-        **{name: fit._regression.unsort(values) for name, values in found.items()}
+    return half.data.assign(
+        **{name: half.regression.unsort(values) for name, values in found.items()}
     )
 
 
 def qq_table(
-    fit: Any,
+    fit: FitOrHalf,
     by: By = None,
     *,
     scale: str = "normal",
@@ -89,24 +90,26 @@ def _pearson(counts: Counts, y: Array) -> Array:
     return ((y - counts.mean) ** 2 / counts.var()).sum(axis=-1)
 
 
-def dispersion(fit: Any, replicates: int = 499, seed: int | None = 0) -> pd.DataFrame:
+def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> pd.DataFrame:
     """Whether counts vary more than their model allows.
 
     Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
     its one-sided `p_value` from refits to simulated counts, and `zeros` observed and expected.
     """
-    fit = frequency_of(fit)
+    half = frequency_of(fit)
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
-    counts, y = fit._fitted(), fit._regression.y
-    refitter = refits.count_refitter(fit, settle_seed(seed), False)
+    counts, y = half.fitted(), half.regression.y
+    refitter = refits.count_refitter(half, settle_seed(seed), False)
     observed = _pearson(counts, y)
     simulated = []
     for numbers in refits.batches(replicates, refitter.problem):
         drawn, solution = refitter(numbers)
         good = solution.status != Status.FAILED
-        simulated.append(_pearson(fit._fitted(solution.coef[good]), drawn[good]))
+        simulated.append(_pearson(half.fitted(solution.coef[good]), drawn[good]))
+    # A negative binomial size explains none of the counts, so it costs them no freedom.
+    mean_edf = half.estimated - (half.model.family == "negbin")
     row = {
-        "dispersion": observed / max(fit.n - fit.edf, 1e-9),
+        "dispersion": observed / max(half.n - mean_edf, 1e-9),
         "p_value": refits.p_values(observed, np.concatenate(simulated), replicates),
         "zeros": int((y == 0).sum()),
         "zeros_expected": counts.pmf(0).sum(),

@@ -7,24 +7,24 @@ from covrisk.analysis.diagnostics.residuals import count_probabilities
 from covrisk.arrays import Array
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, warn
-from covrisk.model.fit import LossFit
-from covrisk.model.planning import plan
+from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.fitted import FittedModel
 from covrisk.parallel import stream
 
 _FEWEST_PERIODS, _ENOUGH_PERIODS = 5, 20
 
 
-def _transforms(fit: LossFit, on: str, rng: np.random.Generator) -> Array:
+def _transforms(fit: FittedModel, on: str, rng: np.random.Generator) -> Array:
     """Each cell's count, or its total, as a probability under the fitted model."""
     data, found = fit.data, np.empty(len(fit.data.cells))
     totals = np.bincount(
-        data._cell, data.losses[data.amount] * (fit._above | fit._has_body), found.size
+        data.cell_of_loss, data.losses[data.amount] * (fit.above | fit.has_body), found.size
     )
-    for cells in plan(fit, data.cells, body=on == "totals", most_values=32):
-        own = cells.positions
-        period = cells.period(data._observed[own])
+    for model in fit.planner.plan(data.cells, body=on == "totals", most_values=ROUGH_VALUES):
+        own = model.positions
+        period = model.period(data.observed[own])
         if on == "counts":
-            found[own] = count_probabilities(period.frequency, fit._counts[own], rng)
+            found[own] = count_probabilities(period.frequency, fit.counts[own], rng)
         else:
             found[own] = period.cdf(totals[own]) * np.where(
                 totals[own] > 0, 1.0, rng.random(own.size)
@@ -32,7 +32,7 @@ def _transforms(fit: LossFit, on: str, rng: np.random.Generator) -> Array:
     return found
 
 
-def residual_correlation(fit: LossFit, on: str, seed: int) -> pd.DataFrame:
+def residual_correlation(fit: FittedModel, on: str, seed: int) -> pd.DataFrame:
     """A copula's correlation between units, from Kendall's tau of their residuals by period.
 
     Shared KRIs and trends are already in the model, so the residuals do not count them again.

@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from covrisk.arrays import Array, chunks, quiet
-from covrisk.capital.compound import Compound
-from covrisk.capital.dependence import Copula
+from covrisk.capital.compound import Compound, no_loss
+from covrisk.capital.dependence import Copula, correlation_matrix, tail_sample
 from covrisk.capital.joint_sample import upper_quantile
-from covrisk.capital.portfolio import Portfolio, independent_total
 from covrisk.capital.rough import rough_quantile
+from covrisk.capital.total import Total, independent_total
+from covrisk.distributions.parametric import take
 from covrisk.parallel import stream
-from covrisk.uncertainty.intervals import Draws
+from covrisk.uncertainty.intervals import LARGEST, Draws
 
 
 @dataclass(frozen=True)
@@ -26,23 +26,25 @@ class TotalDraws:
     interval are then made exact.
     """
 
-    dependence: Any
+    dependence: str
     level: float
     survivals: Array
     weights: Array
 
     @classmethod
-    def like(cls, portfolio: Portfolio, level: float) -> "TotalDraws":
+    def like(cls, portfolio: Total, level: float) -> "TotalDraws":
         """For the units and dependence of a portfolio."""
-        copula = portfolio.dependence if portfolio._kind == "totals" else Copula(0.0)
+        copula = portfolio.dependence
+        if not isinstance(copula, Copula) or copula.on != "totals":
+            copula = Copula(0.0)
         names = list(portfolio.units)
         rng = stream(portfolio.seed or 0)
-        importance = portfolio._shares(level)
-        count = max(4096 if portfolio._kind == "totals" else 1024, 96 * len(names))
+        importance = portfolio.shares(level)
+        count = max(4096 if portfolio.kind == "totals" else 1024, 96 * len(names))
         return cls(
-            portfolio._kind,
+            portfolio.kind,
             level,
-            *copula._tail_sample(copula._matrix(names), importance, level, count, rng),
+            *tail_sample(copula, correlation_matrix(copula, names), importance, level, count, rng),
         )
 
     def _rough(self, units: Sequence[Compound], rows: int) -> Array:
@@ -79,15 +81,15 @@ class TotalDraws:
         def exact(replicate: Array, _: Array) -> Array:
             wanted = np.append(0, replicate + 1)
             if (new := wanted[np.isnan(known[wanted])]).size:
-                chosen = [unit._take((rows,), new) for unit in units]
+                chosen = [take(unit, (rows,), new) for unit in units]
                 if self.dependence == "sum":
                     known[new] = np.sum([unit.value_at_risk(self.level) for unit in chosen], axis=0)
                 else:
                     known[new] = independent_total(chosen, self.level).var
-            return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), 1e150)
+            return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), LARGEST)
 
         with quiet():
-            rough = np.minimum(self._rough(units, rows), 1e150)
+            rough = np.minimum(self._rough(units, rows), LARGEST)
         return Draws(
             var * (rough[1:] / rough[0])[:, None], None if self.dependence == "totals" else exact
         )
@@ -95,5 +97,5 @@ class TotalDraws:
 
 def _rough_or_zero(unit: Compound, levels: Array) -> Array:
     return np.where(
-        levels > unit._no_loss(), rough_quantile(unit.frequency, unit.severity, levels), 0.0
+        levels > no_loss(unit), rough_quantile(unit.frequency, unit.severity, levels), 0.0
     )

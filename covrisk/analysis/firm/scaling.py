@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from covrisk.data.labels import plain, unit_keys, unit_names
-from covrisk.data.loss_data import LossData
+from covrisk.data.loss_data import LossData, panel_of
 from covrisk.errors import CovriskError, check_probability, listing, warn
-from covrisk.model.fit import beside
+from covrisk.model.results import Column, beside
 
 _FEWEST_EXTERNAL = 10
 
@@ -29,7 +29,8 @@ def pivot_scenarios(
     if data.external is None:
         raise CovriskError("Pivot scaling needs external losses: LossData(..., external=table).")
     levels = [0.5, check_probability("worst_level", worst_level)]
-    units = data._first_cells
+    panel = panel_of(data)
+    units = panel.first_cells
     keys = unit_keys(units, data.by)
     names = np.array(unit_names(units, data.by))
     own, others = (
@@ -58,8 +59,8 @@ def pivot_scenarios(
             f"of the unit's own, and {_FEWEST_EXTERNAL} external ones that give a worst case above "
             f"the median. Write one with scenario()."
         )
-    years = np.bincount(data._unit_of(data.cells), data._observed) / data._calendar.per_year
-    results = {
+    years = np.bincount(panel.unit_of(data.cells), panel.observed) / panel.calendar.per_year
+    results: dict[str, Column] = {
         "typical": scaled[:, 0],
         "worst": scaled[:, 1],
         "frequency": counts / years,

@@ -1,22 +1,23 @@
 """Why capital moved between two periods."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from covrisk.analysis.kri.shifts import CLOCK
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import plain, unit_names
+from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.model.fit import beside
-from covrisk.uncertainty.bootstrap import split_source
+from covrisk.model.results import Column, beside, value_at_risk
+from covrisk.model.scope import CLOCK
+from covrisk.model.source import Result, source_of
 
 _MOST_DRIVERS = 12
 
 
-def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.999) -> pd.DataFrame:
+def attribution(
+    source: Result, start: PeriodLike, end: PeriodLike | None = None, *, level: float = 0.999
+) -> pd.DataFrame:
     """Split each unit's change in VaR from `start` to `end` among its KRIs and time.
 
     The parts are Shapley values: each driver's effect averaged over every order of moving them.
@@ -27,24 +28,19 @@ def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.99
     DataFrame
         A row for each unit and `driver`: `start`, `end`, `var_start`, `var_end` and `change`.
     """
-    fit = split_source(source)[0]
-    data = fit.data
-    first = fit.data._in_period(start)
-    last = fit.data._in_period(end)
-    if (apart := ~np.isin(data._unit_of(last), data._unit_of(first))).any() or len(first) != len(
-        last
-    ):
-        alone = pd.concat([last[apart], first[~np.isin(data._unit_of(first), data._unit_of(last))]])
-        warn(
-            f"Left out, being observed in only one of the periods: "
-            f"{listing(unit_names(alone, data.by))}."
-        )
-        first = first[np.isin(data._unit_of(first), data._unit_of(last))]
-        last = last[~apart]
+    fit = source_of(source)
+    data = fit.scope.data
+    first, last = data.in_period(start), data.in_period(end)
+    stays = np.isin(data.unit_of(first), data.unit_of(last))
+    was_there = np.isin(data.unit_of(last), data.unit_of(first))
+    if not (stays.all() and was_there.all()):
+        alone = unit_names(pd.concat([last[~was_there], first[~stays]]), data.by)
+        warn(f"Left out, being observed in only one of the periods: {listing(alone)}.")
+        first, last = first[stays], last[was_there]
     if not len(first):
         raise CovriskError("No unit is observed in both periods.")
     clock = [name for name in (*CLOCK, PRICE_FACTOR) if name in first]
-    named = dict.fromkeys((*fit._variables, *fit.model.severity._threshold_columns))
+    named = dict.fromkeys((*fit.scope.variables, *fit.scope.threshold_columns))
     drivers = {n: [n] for n in named if n in first and n not in (*clock, *data.by)} | {
         "time": clock
     }
@@ -66,14 +62,14 @@ def attribution(source: Any, start: Any, end: Any = None, *, level: float = 0.99
                 for name in columns
             }
         )
-    var = fit._capital(rows, [level])["var"].to_numpy().reshape(len(first), -1)
+    var = value_at_risk(fit, rows, level).reshape(len(first), -1)
     parts = []
     for bit in range(count):
         without = mixtures[mixtures >> bit & 1 == 0]
         weights = 1 / (count * special.comb(count - 1, np.bitwise_count(without)))
         parts.append((var[:, without | 1 << bit] - var[:, without]) @ weights)
     own = np.repeat(np.arange(len(first)), count)
-    results = {
+    results: dict[str, Column] = {
         "start": first["period"].iloc[0],
         "end": last["period"].iloc[0],
         "driver": list(drivers) * len(first),

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.loss_data import LossData
+from covrisk.data.panel import Panel
 from covrisk.errors import warn
 
 #: The variance inflation factor above which effects are hard to tell apart.
 _INFLATED = 5.0
 
 
-def warn_of_collinearity(data: LossData, kris: Sequence[str]) -> None:
+def warn_of_collinearity(data: Panel, kris: Sequence[str]) -> None:
     """Warn of numeric KRIs that the others mostly explain, within units."""
     table = data.cells if set(kris) <= set(data.cells.columns) else data.losses
     values = table[
         [name for name in dict.fromkeys(kris) if table[name].dtype.kind in "iuf"]
     ].dropna()
-    values = values - values.groupby(data._unit_of(table.loc[values.index])).transform("mean")
+    values = values - values.groupby(data.unit_of(table.loc[values.index])).transform("mean")
     correlation = values.loc[:, values.std() > 0].corr()
     if len(correlation) < 2:
         return

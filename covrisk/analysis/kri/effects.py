@@ -1,7 +1,6 @@
 """The effect of each covariate on each predictor, with the others held fixed."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,18 @@ from scipy import special
 from covrisk.arrays import Array
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_probability
-from covrisk.model.fit import LossFit
-from covrisk.regression.result import RegressionFit
+from covrisk.model.fit import fitted_of
+from covrisk.model.halves import FitOrHalf
+from covrisk.model.source import Result
+from covrisk.regression.estimate import Estimate
+from covrisk.regression.result import RegressionFit, estimate_of
 from covrisk.tables.labels import Labels
 
 _POINTS = 50
 _COLUMNS = ["parameter", "variable", "given", "value", "effect", "lower", "upper"]
 
 
-def partial_effects(fit: Any, confidence: float = 0.95) -> pd.DataFrame:
+def partial_effects(fit: FitOrHalf, confidence: float = 0.95) -> pd.DataFrame:
     """Each covariate's effect on the link scale, about its average, with a pointwise band.
 
     Returns `parameter`, `variable`, `value`, `effect`, `lower` and `upper`. A number that
@@ -27,23 +29,25 @@ def partial_effects(fit: Any, confidence: float = 0.95) -> pd.DataFrame:
     given level by level. Other covariates are held at typical values.
     """
     z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
-    if not isinstance(fit, LossFit | RegressionFit):
+    if isinstance(fit, Result):
+        whole = fitted_of(fit)
+        halves: list[Estimate] = [
+            h for h in (whole.frequency, whole.severity) if isinstance(h, Estimate)
+        ]
+    elif isinstance(fit, RegressionFit):
+        halves = [estimate_of(fit)]
+    else:
         raise CovriskError(f"Give a fitted model; got {type(fit).__name__}.")
-    halves = [fit.frequency, fit.severity] if isinstance(fit, LossFit) else [fit]
-    curves = [
-        curve for half in halves if isinstance(half, RegressionFit) for curve in _curves(half, z)
-    ]
+    curves = [curve for half in halves for curve in _curves(half, z)]
     return pd.concat(curves, ignore_index=True) if curves else pd.DataFrame(columns=_COLUMNS)
 
 
-def _curves(fit: RegressionFit, z: float) -> list[pd.DataFrame]:
-    regression = fit._regression
-    data = plain(fit.data[list(fit._variables)])
+def _curves(fit: Estimate, z: float) -> list[pd.DataFrame]:
+    regression = fit.regression
+    data = plain(fit.data[list(fit.variables)])
     curves = []
     labelled = {
-        name
-        for name in fit._variables
-        if name not in fit._ranges and data[name].nunique() <= _POINTS
+        name for name in fit.variables if name not in fit.ranges and data[name].nunique() <= _POINTS
     }
     labelled |= {name for name, values in regression.columns.items() if isinstance(values, Labels)}
     for position, (parameter, design) in enumerate(regression.designs.items()):
@@ -56,8 +60,8 @@ def _curves(fit: RegressionFit, z: float) -> list[pd.DataFrame]:
                 matrix = regression.rows(grid).matrices[position]
                 matrix = matrix.reshape(len(held), len(values), -1).mean(axis=0)
                 contrast = matrix - matrix.mean(axis=0)
-                effect = contrast @ fit._solution.coef[block]
-                error = z * np.linalg.norm(contrast @ fit._solution.root[block], axis=1)
+                effect = contrast @ fit.solution.coef[block]
+                error = z * np.linalg.norm(contrast @ fit.solution.root[block], axis=1)
                 shown = pd.Series(values.astype(str) if name in labelled else values, dtype=object)
                 columns = parameter, name, given, shown, effect, effect - error, effect + error
                 curves.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))

@@ -1,25 +1,25 @@
 """Capital as a curve in one KRI, and the KRI value that reaches a target."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from covrisk.analysis.kri.sensitivity import identity_of
-from covrisk.analysis.kri.shifts import effect_of, is_numeric, observed
+from covrisk.analysis.kri.shifts import effect_of
 from covrisk.arrays import Array
 from covrisk.data.labels import unit_names
+from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_choice, listing, warn
-from covrisk.model.fit import LossFit, beside
+from covrisk.model.results import Column, beside, value_at_risk
+from covrisk.model.scope import is_numeric
+from covrisk.model.source import Result, Source, source_of
 from covrisk.regression.binding import warn_outside
-from covrisk.uncertainty.bootstrap import split_source
 
 _WANTED = " wanted"
 
 
-def _range(fit: LossFit, kri: str) -> tuple[float, float]:
-    values = observed(fit, kri)
+def _range(fit: Source, kri: str) -> tuple[float, float]:
+    values = fit.scope.observed(kri)
     if not is_numeric(values):
         raise CovriskError(
             f"{kri!r} is categorical, so it has no curve. Use sensitivity with Shift(to=level)."
@@ -27,19 +27,21 @@ def _range(fit: LossFit, kri: str) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-def _present(fit: LossFit, rows: pd.DataFrame, kri: str) -> Array:
+def _present(fit: Source, rows: pd.DataFrame, kri: str) -> Array:
     if kri in rows:
         return rows[kri].to_numpy(dtype=float)
-    means = fit._internal[kri].groupby(fit._internal_units).mean()
-    return means.reindex(fit.data._unit_of(rows), fill_value=fit._internal[kri].mean()).to_numpy()
+    means = fit.scope.losses[kri].groupby(fit.scope.loss_units).mean()
+    return means.reindex(
+        fit.scope.data.unit_of(rows), fill_value=fit.scope.losses[kri].mean()
+    ).to_numpy()
 
 
 def response_curve(
-    source: Any,
+    source: Result,
     kri: str,
     values: Sequence[float] | None = None,
     *,
-    period: Any = None,
+    period: PeriodLike | None = None,
     level: float = 0.999,
     confidence: float = 0.95,
 ) -> pd.DataFrame:
@@ -48,8 +50,8 @@ def response_curve(
     Returns `value`, the unit's `present` value, and the money columns of `sensitivity`: `var` is
     the present VaR and `var_shifted` the curve; `lower` and `upper` are for the `change`.
     """
-    fit = split_source(source)[0]
-    ends, cells = _range(fit, kri), fit.data._in_period(period)
+    fit = source_of(source)
+    ends, cells = _range(fit, kri), fit.scope.data.in_period(period)
     grid = np.linspace(*ends, 15) if values is None else np.asarray(values, dtype=float).ravel()
     if not grid.size:
         raise CovriskError("Give at least one value for the curve.")
@@ -58,24 +60,28 @@ def response_curve(
         **{_WANTED: np.tile(grid, len(cells))}
     )
     found = effect_of(
-        source, rows, lambda frame: frame.assign(**{kri: frame[_WANTED]}), level, confidence
+        fit, rows, lambda frame: frame.assign(**{kri: frame[_WANTED]}), level, confidence
     )
-    columns = {"kri": kri, "value": rows[_WANTED].to_numpy(), "present": _present(fit, rows, kri)}
-    return beside(identity_of(fit, rows), columns | found)
+    columns: dict[str, Column] = {
+        "kri": kri,
+        "value": rows[_WANTED].to_numpy(),
+        "present": _present(fit, rows, kri),
+    }
+    return beside(fit.scope.unit_and_period(rows), columns | found)
 
 
-def _capital_on(fit: LossFit, cells: pd.DataFrame, kri: str, grid: Array, level: float) -> Array:
+def _capital_on(fit: Source, cells: pd.DataFrame, kri: str, grid: Array, level: float) -> Array:
     rows = cells.iloc[np.repeat(np.arange(len(cells)), grid.shape[1])].assign(**{kri: grid.ravel()})
-    return fit._capital(rows, [level])["var"].to_numpy().reshape(grid.shape)
+    return value_at_risk(fit, rows, level).reshape(grid.shape)
 
 
 def reverse_stress(
-    source: Any,
+    source: Result,
     kri: str,
     target: float | Mapping[str, float] | None = None,
     *,
     percent: float | None = None,
-    period: Any = None,
+    period: PeriodLike | None = None,
     level: float = 0.999,
 ) -> pd.DataFrame:
     """The value of one KRI at which each unit's VaR reaches a target.
@@ -96,25 +102,22 @@ def reverse_stress(
     DataFrame
         `present`, `var`, `target`, `reached`, and where it is, the `value` and the `shift` to it.
     """
-    fit = split_source(source)[0]
+    fit = source_of(source)
     (low, high) = _range(fit, kri)
-    cells = fit.data._in_period(period)
+    cells = fit.scope.data.in_period(period)
     if (target is None) == (percent is None):
         raise CovriskError("Give one of target= and percent=.")
-    goal: Any = target
     if isinstance(target, Mapping):
-        names = unit_names(cells, fit.data.by)
+        names = unit_names(cells, fit.scope.data.by)
         for name in target:
             check_choice("unit", name, names)
         cells = cells[np.isin(names, list(target))]
-        goal = [target[name] for name in names if name in target]
-    var = fit._capital(cells, [level])["var"].to_numpy()
+        amounts = np.array([target[name] for name in names if name in target], dtype=float)
+    else:
+        amounts = np.full(len(cells), target, dtype=float)
+    var = value_at_risk(fit, cells, level)
     present = _present(fit, cells, kri)
-    goal = (
-        var * (1 + percent / 100)
-        if percent is not None
-        else np.broadcast_to(np.asarray(goal, float), var.shape)
-    )
+    goal = amounts if percent is None else var * (1 + percent / 100)
     # A KRI that has never been negative is not taken below zero.
     floor = 2 * low - high if low < 0 else max(2 * low - high, low / 100)
     ends = np.tile([floor, 2 * high - low], (len(cells), 1))
@@ -135,7 +138,15 @@ def reverse_stress(
     if not reached.all():
         warn(
             f"No {kri} from {floor:.4g} to {2 * high - low:.4g} reaches the target for "
-            f"{listing(unit_names(cells[~reached], fit.data.by))}."
+            f"{listing(unit_names(cells[~reached], fit.scope.data.by))}."
         )
-    columns = {"kri": kri, "present": present, "var": var, "target": goal, "reached": reached}
-    return beside(identity_of(fit, cells), columns | {"value": value, "shift": value - present})
+    columns: dict[str, Column] = {
+        "kri": kri,
+        "present": present,
+        "var": var,
+        "target": goal,
+        "reached": reached,
+    }
+    return beside(
+        fit.scope.unit_and_period(cells), columns | {"value": value, "shift": value - present}
+    )

@@ -2,29 +2,31 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covrisk.analysis.defaults import quoted
 from covrisk.analysis.kri.collinearity import adjusted, warn_of_collinearity
-from covrisk.analysis.kri.shifts import kris_of
 from covrisk.data.assemble import locate
 from covrisk.data.covariates import check_complete
-from covrisk.data.loss_data import LossData
+from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, warn
+from covrisk.model.fit import fitted_of
+from covrisk.model.fitted import fit_severity
 from covrisk.model.halves import frequency_of, names_of
-from covrisk.model.loss_model import LossModel
-from covrisk.regression.result import RegressionFit
-from covrisk.uncertainty.bootstrap import split_source
+from covrisk.model.source import Result
+from covrisk.model.specification import Specification, inputs_for
+from covrisk.regression.counts import Frequency, fit_counts
+from covrisk.regression.estimate import Estimate
+from covrisk.regression.sizes import Severity
 
 
 def _with_lags(
-    data: LossData, kris: Sequence[str], lags: Sequence[int]
-) -> tuple[LossData, dict[tuple[str, int], str]]:
+    data: Panel, kris: Sequence[str], lags: Sequence[int]
+) -> tuple[Panel, dict[tuple[str, int], str]]:
     """The cells that have every lag, so that all tests share their data, and the columns' names."""
-    calendar, names, columns = data._calendar, {}, {}
+    calendar, names, columns = data.calendar, {}, {}
     usable = np.ones(len(data.cells), dtype=bool)
     for kri in kris:
         if kri not in data.cells:
@@ -43,42 +45,43 @@ def _with_lags(
             usable = usable & (earlier >= 0)
     if not usable.any():
         raise CovriskError(f"A lag of {max(lags)} periods leaves no data. Use shorter lags.")
-    lagged = data._select(usable)
-    lagged.cells = lagged.cells.assign(**{name: values[usable] for name, values in columns.items()})
-    lagged.losses = lagged.losses.assign(
-        **{name: lagged.cells[name].array.take(lagged._cell) for name in columns}
-    )
-    return lagged, names
+    lagged = data.select(usable)
+    cells = lagged.cells.assign(**{name: values[usable] for name, values in columns.items()})
+    of_losses = {name: cells[name].array.take(lagged.cell_of_loss) for name in columns}
+    return replace(lagged, cells=cells, losses=lagged.losses.assign(**of_losses)), names
 
 
-def _refit(model: LossModel, data: LossData, parameter: str, term: str) -> RegressionFit:
+def _refit(
+    frequency: Frequency, severity: Severity, data: Panel, parameter: str, term: str
+) -> Estimate:
     """The one half that holds `parameter`, with a term added."""
     if parameter == "mean":
-        model = replace(
-            model, frequency=replace(model.frequency, formula=model.frequency.formula + term)
-        )
-        return model._fit_frequency(model._inputs(data))
-    formula = model.severity.formulas.get(parameter, "1") + term
-    model = replace(model, severity=model.severity.replace(**{parameter: formula}))
-    return model._fit_severity(model._inputs(data))
+        frequency = replace(frequency, formula=frequency.formula + term)
+        inputs = inputs_for(Specification(frequency, severity), data)
+        data = inputs.data
+        return fit_counts(frequency, data.cells, inputs.counts, data.exposure, data.observed)
+    formula = severity.formulas.get(parameter, "1") + term
+    model = Specification(frequency, severity.replace(**{parameter: formula}))
+    return fit_severity(model, inputs_for(model, data))
 
 
-def _test(fit: RegressionFit, parameter: str, name: str) -> tuple[float, float, float]:
+def _test(fit: Estimate, parameter: str, name: str) -> tuple[float, float, float]:
     terms = [
         (term, places)
-        for key, term, places in fit._regression.terms()
+        for key, term, places in fit.regression.terms()
         if key == parameter and name in term.variables
     ]
     places = np.concatenate([places for _, places in terms])
     single = places.size == 1 and not terms[0][0].basis
-    estimate, se = (
-        fit.coefficients[["estimate", "se"]].iloc[places[0]] if single else (np.nan, np.nan)
-    )
-    return estimate, se, fit._test(places).p_value if fit.status != "failed" else np.nan
+    estimate = se = np.nan
+    if single:
+        to_raw = fit.to_raw[places[0]]
+        estimate, se = to_raw @ fit.solution.coef, float(np.linalg.norm(to_raw @ fit.solution.root))
+    return estimate, se, fit.test(places).p_value if fit.status != "failed" else np.nan
 
 
 def screen_kris(
-    source: Any,
+    source: Result,
     kris: Sequence[str],
     lags: Iterable[int] = (0,),
     *,
@@ -109,16 +112,17 @@ def screen_kris(
         `kri`, `lag`, `half`, `parameter`, `estimate` and `se` (of a single coefficient),
         `p_value`, `p_adjusted` and `selected`, strongest first.
     """
-    fit = split_source(source)[0]
+    fit = fitted_of(source)
     fdr = check_probability("fdr", fdr)
     kris = names_of(kris)
     lags = sorted({check_count("A lag", lag, 0, 120) for lag in lags} or {0})
-    designs = frequency_of(fit)._regression.designs | fit.severity._regression.designs
+    counts = frequency_of(source)
+    designs = counts.regression.designs | fit.severity.regression.designs
     free = [name for name in fit.model.severity.family.links if designs[name].names]
     parameter = parameter or ("nu" if "nu" in free else free[0])
     check_choice("severity parameter", parameter, free)
-    data, names = _with_lags(fit.data._spelt(kris), kris, lags)
-    warn_of_collinearity(data, [*kris_of(fit), *kris])
+    data, names = _with_lags(fit.data.spelt(kris), kris, lags)
+    warn_of_collinearity(data, [*fit.kris, *kris])
     rows = []
     for (kri, lag), name in names.items():
         curved = smooth and data.losses[name].dtype.kind in "iuf"
@@ -131,7 +135,7 @@ def screen_kris(
                 else f" + {quoted(name)}"
             )
             try:
-                found = _test(_refit(fit.model, data, key, term), key, name)
+                found = _test(_refit(counts.model, fit.model.severity, data, key, term), key, name)
             except CovriskError as error:
                 warn(f"{name} could not be tested in the {half}: {error}")
                 found = (np.nan, np.nan, np.nan)

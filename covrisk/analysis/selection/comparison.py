@@ -1,8 +1,7 @@
 """Choosing between models: likelihood ratios, information criteria and degrees of freedom."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +9,15 @@ from scipy import special
 
 from covrisk.analysis.defaults import quoted
 from covrisk.arrays import Array
+from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError, check_choice, check_count, warn
 from covrisk.formula.parse import parse
-from covrisk.model.fit import LossFit
-from covrisk.model.loss_model import LossModel
-from covrisk.regression.frequency import Frequency
-from covrisk.regression.result import RegressionFit
-from covrisk.regression.severity import Severity, SeverityFit
+from covrisk.model.fit import LossFit, LossModel
+from covrisk.model.halves import FitOrHalf
+from covrisk.regression.counts import Frequency
+from covrisk.regression.estimate import Estimate
+from covrisk.regression.result import RegressionFit, estimate_of
+from covrisk.regression.sizes import Severity, SizeEstimate
 
 #: For a family inside another, the larger one's parameter that each of its own becomes.
 _INSIDE = {
@@ -29,19 +30,24 @@ _INSIDE = {
 }
 
 
-def _halves(fit: Any) -> list[RegressionFit]:
-    halves = [fit.frequency, fit.severity] if isinstance(fit, LossFit) else [fit]
-    if not all(isinstance(half, RegressionFit) for half in halves):
-        raise CovriskError("Only models that covrisk has fitted can be compared.")
-    return halves
+def _fronts(fit: FitOrHalf) -> list[RegressionFit]:
+    if isinstance(fit, RegressionFit):
+        return [fit]
+    if isinstance(fit, LossFit) and isinstance(fit.frequency, RegressionFit):
+        return [fit.frequency, fit.severity]
+    raise CovriskError("Only models that covrisk has fitted can be compared.")
 
 
-def _observations(fit: RegressionFit) -> tuple[Array, Array]:
+def _halves(fit: FitOrHalf) -> list[Estimate]:
+    return [estimate_of(half) for half in _fronts(fit)]
+
+
+def _observations(fit: Estimate) -> tuple[Array, Array]:
     """The responses in the data's own units, sorted, and the distinct row of each."""
-    regression = fit._regression
+    regression = fit.regression
     values = (
         fit.data[fit.amount].to_numpy(dtype=float)
-        if isinstance(fit, SeverityFit)
+        if isinstance(fit, SizeEstimate)
         else regression.unsort(regression.y)
     )
     order = np.lexsort((pd.factorize(fit.data.index, sort=True)[0], values))
@@ -50,7 +56,7 @@ def _observations(fit: RegressionFit) -> tuple[Array, Array]:
     )[order]
 
 
-def _check_same_data(fits: Sequence[Any]) -> None:
+def _check_same_data(fits: Sequence[FitOrHalf]) -> None:
     first = _halves(fits[0])
     for halves in map(_halves, fits[1:]):
         if [type(half) for half in halves] != [type(half) for half in first]:
@@ -67,15 +73,15 @@ def _check_same_data(fits: Sequence[Any]) -> None:
                 )
 
 
-def _describe(fit: RegressionFit) -> str:
+def _describe(fit: Estimate) -> str:
     formulas = "; ".join(
-        f"{k} ~ {design.formula.text}" for k, design in fit._regression.designs.items()
+        f"{k} ~ {design.formula.text}" for k, design in fit.regression.designs.items()
     )
-    treatment = f" ({fit.model.treatment})" if isinstance(fit, SeverityFit) else ""
-    return f"{fit._regression.linked.family.name}{treatment}: {formulas}"
+    treatment = f" ({fit.model.treatment})" if isinstance(fit, SizeEstimate) else ""
+    return f"{fit.regression.linked.family.name}{treatment}: {formulas}"
 
 
-def compare(fits: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
+def compare(fits: Iterable[FitOrHalf] | Mapping[str, FitOrHalf]) -> pd.DataFrame:
     """AIC and BIC of fits to the same data, best first. Fits to different data are refused.
 
     `fits` is a list, or a dict by name, of frequency fits, severity fits or whole fits.
@@ -88,7 +94,7 @@ def compare(fits: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
     for name, fit in named:
         halves = _halves(fit)
         totals = {
-            key: sum(getattr(half, key) for half in halves)
+            key: sum(getattr(half, key) for half in _fronts(fit))
             for key in ("loglik", "edf", "aic", "bic")
         }
         status = next((half.status for half in halves if not half.converged), "converged")
@@ -100,8 +106,8 @@ def compare(fits: Iterable[Any] | Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _is_nested(small: RegressionFit, large: RegressionFit) -> bool:
-    inner, outer = small._regression, large._regression
+def _is_nested(small: Estimate, large: Estimate) -> bool:
+    inner, outer = small.regression, large.regression
     families = inner.linked.family.name, outer.linked.family.name
     same = (
         {name: name for name in inner.designs}
@@ -137,13 +143,13 @@ def _is_nested(small: RegressionFit, large: RegressionFit) -> bool:
     return True
 
 
-def _test_df(fit: RegressionFit) -> float:
+def _test_df(fit: Estimate) -> float:
     """2 tr F − tr F², which suits a test better than the effective degrees of freedom, tr F."""
-    shrinkage = fit._solution.root.T @ (fit._ridge[:, None] * fit._solution.root)
+    shrinkage = fit.solution.root.T @ (fit.ridge[:, None] * fit.solution.root)
     return float(len(shrinkage) - (shrinkage**2).sum())
 
 
-def likelihood_ratio(first: Any, second: Any) -> pd.DataFrame:
+def likelihood_ratio(first: FitOrHalf, second: FitOrHalf) -> pd.DataFrame:
     """Test the smaller of two nested fits against the larger: `statistic`, `df`, `p_value`.
 
     With penalised terms it is approximate. Poisson against negative binomial allows for the
@@ -166,42 +172,46 @@ def likelihood_ratio(first: Any, second: Any) -> pd.DataFrame:
     statistic = max(2 * sum(outer.loglik - inner.loglik for inner, outer in pairs), 0.0)
     df = max(sum(_test_df(outer) - _test_df(inner) for inner, outer in pairs), 1.0)
     p_value = special.chdtrc(df, statistic)
-    if [half._regression.linked.family.name for half in pairs[0]] == ["poisson", "negbin"]:
+    if [half.regression.linked.family.name for half in pairs[0]] == ["poisson", "negbin"]:
         p_value = (
             p_value + (special.chdtrc(df - 1, statistic) if df > 1.001 else statistic < 1e-6)
         ) / 2
     return pd.DataFrame([{"statistic": statistic, "df": df, "p_value": p_value}])
 
 
-def _with_term(model: Any, parameter: str | None, variable: str, term: str) -> tuple[Any, str]:
-    """The model with a term added to one formula, and that formula."""
-    if isinstance(model, LossModel):
-        half = "frequency" if parameter in (None, "mean") else "severity"
-        changed, formula = _with_term(getattr(model, half), parameter, variable, term)
-        return replace(model, **{half: changed}), formula
-    if isinstance(model, Severity):
-        check_choice("parameter", parameter, model.family.links)
-    elif not isinstance(model, Frequency):
-        raise CovriskError("Give a Frequency, a Severity or a LossModel, not yet fitted.")
-    base = model.formulas.get(str(parameter), "1") if isinstance(model, Severity) else model.formula
+def _with_term(base: str, variable: str, term: str) -> str:
     if variable in parse(base).variables:
         raise CovriskError(f"The search adds {variable!r} itself. Take it out of {base!r}.")
-    formula = f"{base} + {term}" if term else base
-    return (
-        model.replace(**{str(parameter): formula})
-        if isinstance(model, Severity)
-        else replace(model, formula=formula)
-    ), formula
+    return f"{base} + {term}" if term else base
+
+
+def _extended(
+    model: object, parameter: str | None, variable: str, term: str
+) -> tuple[Callable[..., FitOrHalf], str]:
+    """What fits the model with a term added to one formula, and that formula."""
+    whole = model if isinstance(model, LossModel) else None
+    if whole:
+        model = whole.frequency if parameter in (None, "mean") else whole.severity
+    if isinstance(model, Frequency):
+        formula = _with_term(model.formula, variable, term)
+        frequency = replace(model, formula=formula)
+        return (replace(whole, frequency=frequency) if whole else frequency).fit, formula
+    if not isinstance(model, Severity):
+        raise CovriskError("Give a Frequency, a Severity or a LossModel, not yet fitted.")
+    check_choice("parameter", parameter, model.family.links)
+    formula = _with_term(model.formulas.get(str(parameter), "1"), variable, term)
+    severity = model.replace(**{str(parameter): formula})
+    return (replace(whole, severity=severity) if whole else severity).fit, formula
 
 
 def search_df(
-    model: Any,
-    data: Any,
+    model: Frequency | Severity | LossModel,
+    data: LossData | pd.DataFrame,
     variable: str = "time",
     dfs: Iterable[int] = range(9),
     *,
     parameter: str | None = None,
-    **fit_arguments: Any,
+    **fit_arguments: str,
 ) -> pd.DataFrame:
     """AIC against the degrees of freedom of a natural spline that is added to one formula.
 
@@ -226,8 +236,8 @@ def search_df(
     fits, formulas = {}, {}
     for df in dfs:
         term = f"s({quoted(variable)}, df={df}, fx=True)" if check_count("df", df, 0, 50) else ""
-        changed, formulas[str(df)] = _with_term(model, parameter, variable, term)
-        fits[str(df)] = changed.fit(data, **fit_arguments)
+        fit, formulas[str(df)] = _extended(model, parameter, variable, term)
+        fits[str(df)] = fit(data, **fit_arguments)
     table = compare(fits)
     names = table.pop("model")
     table.insert(0, "formula", names.map(formulas))

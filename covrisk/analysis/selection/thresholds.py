@@ -1,7 +1,6 @@
 """Where the tail starts: mean excesses, the stability of ξ, and a recommendation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,13 @@ from scipy import special
 
 from covrisk.analysis.defaults import shrunk_severity
 from covrisk.analysis.diagnostics.describe import losses_of
-from covrisk.analysis.diagnostics.goodness import goodness_of_fit
+from covrisk.analysis.diagnostics.goodness import severity_tests
 from covrisk.arrays import Array
-from covrisk.data.loss_data import LossData
+from covrisk.data.loss_data import LossData, loss_data_of, panel_of
 from covrisk.errors import CovriskError, warn
+from covrisk.parallel import Workers
 from covrisk.regression.binding import variables_of
-from covrisk.regression.severity import Severity, SeverityFit
+from covrisk.regression.sizes import Severity, SizeEstimate, fit_sizes, formulas_of
 from covrisk.tables.thresholds import Thresholds
 
 _Z = special.ndtri(0.975)
@@ -23,7 +23,9 @@ _FEWEST, _MOST = 30, 20_000
 _ACCEPTED = 0.1
 
 
-def mean_excess(data: Any, amount: str = "loss", points: int = 60) -> pd.DataFrame:
+def mean_excess(
+    data: LossData | pd.DataFrame, amount: str = "loss", points: int = 60
+) -> pd.DataFrame:
     """The mean excess over a range of thresholds, which is a straight line above a GPD's.
 
     The 95% band is the normal one, and is too narrow if ξ exceeds 1/2.
@@ -73,19 +75,19 @@ def _candidates(amounts: Array) -> Array:
     return np.unique([float(f"{value:.2g}") for value in np.floor(raw / unit) * unit])
 
 
-def _average_shape(fit: SeverityFit) -> tuple[float, float, float]:
+def _average_shape(fit: SizeEstimate) -> tuple[float, float, float]:
     """ξ at the average of its predictor over the excesses, and its 95% interval."""
-    problem = fit._regression.problem
-    link = fit._regression.linked.links["xi"]
+    problem = fit.regression.problem
+    link = fit.regression.linked.links["xi"]
     row = np.average(problem.rows.matrices[0], 0, problem.likelihood.counts)
     block = problem.rows.blocks[0]
-    eta = row @ fit._solution.coef[block]
-    error = _Z * np.linalg.norm(row @ fit._solution.root[block])
+    eta = row @ fit.solution.coef[block]
+    error = _Z * np.linalg.norm(row @ fit.solution.root[block])
     return link.inverse(eta), link.inverse(eta - error), link.inverse(eta + error)
 
 
 def recommend_threshold(
-    data: Any,
+    data: LossData | pd.DataFrame,
     amount: str = "loss",
     *,
     severity: Severity | None = None,
@@ -107,22 +109,26 @@ def recommend_threshold(
     replicates, seed
         For each candidate's test.
     """
-    severity = severity or (shrunk_severity(data) if isinstance(data, LossData) else Severity())
+    severity = severity or (
+        shrunk_severity(panel_of(data)) if isinstance(data, LossData) else Severity()
+    )
     if severity.family.name != "gpd":
         raise CovriskError(
             "A threshold is recommended for a GPD. Other families take the collection threshold."
         )
-    used = list(variables_of(severity._parsed()))
-    table, amount = losses_of(data._spelt(used) if isinstance(data, LossData) else data, amount)
+    used = list(variables_of(formulas_of(severity)))
+    if isinstance(data, LossData):
+        data = loss_data_of(panel_of(data).spelt(used))
+    table, amount = losses_of(data, amount)
     table = table.dropna(subset=table.columns.intersection(used))
     if len(table) < _FEWEST:
         raise CovriskError(f"{len(table)} losses are too few to choose a threshold from. Give one.")
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[float | str, ...]] = []
     for threshold in _candidates(table[amount].to_numpy()):
         model = severity.replace(threshold=threshold, treatment="excess")
         try:
-            fit = model._fit(table[table[amount] > threshold], amount, Thresholds(threshold))
-            p_value = goodness_of_fit(fit, replicates, seed)["ad_p"][0]
+            fit = fit_sizes(model, table[table[amount] > threshold], amount, Thresholds(threshold))
+            p_value = severity_tests(fit, replicates, seed, Workers())["ad_p"][0]
         except CovriskError:
             if not rows:
                 raise

@@ -1,20 +1,22 @@
 """The treatments of a collection threshold, side by side."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from covrisk.analysis.diagnostics.goodness import goodness_of_fit
+from covrisk.analysis.diagnostics.goodness import severity_tests
 from covrisk.capital.compound import Compound
 from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.mixture import Averaged
 from covrisk.errors import CovriskError, check_probability, warn
-from covrisk.model.fit import LossFit
-from covrisk.model.halves import severity_of
-from covrisk.model.planning import plan
-from covrisk.regression.severity import Severity, SeverityFit
+from covrisk.model.fit import fitted_of
+from covrisk.model.fitted import FittedModel
+from covrisk.model.halves import FitOrHalf, severity_of
+from covrisk.model.results import value_at_risk
+from covrisk.model.source import Result
+from covrisk.parallel import Scheduler, Workers
+from covrisk.regression.sizes import Severity, SeverityFit, SizeEstimate, fit_sizes
 
 
 def _variants(model: Severity) -> list[Severity]:
@@ -27,18 +29,16 @@ def _variants(model: Severity) -> list[Severity]:
     return variants
 
 
-def _single_loss(fit: SeverityFit, level: float) -> dict[str, float]:
+def _single_loss(fit: SizeEstimate, level: float) -> dict[str, float]:
     """Quantiles of one loss, over the fitted rows' covariates and thresholds."""
-    regression = fit._regression
-    eta = [regression.per_observation(e) for e in regression.problem.rows.eta(fit._solution.coef)]
+    regression = fit.regression
+    eta = [regression.per_observation(e) for e in regression.problem.rows.eta(fit.solution.coef)]
     distinct, counts = np.unique(
-        np.column_stack([fit.threshold(), *eta]), axis=0, return_counts=True
+        np.column_stack([fit.thresholds.at(fit.data), *eta]), axis=0, return_counts=True
     )
     threshold, *eta = distinct.T
-    recorded = fit._distribution(eta, threshold)
-    whole = (
-        recorded if fit.model.treatment == "shifted" else fit._distribution(eta, threshold, True)
-    )
+    recorded = fit.distribution(eta, threshold)
+    whole = recorded if fit.treatment.shifts else fit.distribution(eta, threshold, True)
     log_everything = np.log(counts) - whole.logsf(threshold)
     weights = np.exp(log_everything - log_everything.max())
     return {
@@ -48,25 +48,25 @@ def _single_loss(fit: SeverityFit, level: float) -> dict[str, float]:
     }
 
 
-def _empirical_annual(fit: LossFit, level: float) -> float:
-    amounts = fit._internal[fit.data.amount].to_numpy()
-    rows = fit.data._in_period()
+def _empirical_annual(fit: FittedModel, level: float) -> float:
+    amounts = fit.scope.losses[fit.data.amount].to_numpy()
+    rows = fit.data.in_period()
     total = 0.0
-    for cells in plan(fit, rows, body=False):
-        own = fit._internal_units == fit.data._unit_of(rows)[cells.positions[0]]
+    for model in fit.estimate(rows, body=False):
+        own = fit.scope.loss_units == fit.data.unit_of(rows)[model.positions[0]]
         severity = Empirical(amounts[own] if own.any() else amounts)
-        total += Compound(cells.annual().frequency, severity).value_at_risk(level).sum()
+        total += Compound(model.annual().frequency, severity).value_at_risk(level).sum()
     return total
 
 
 def compare_treatments(
-    fit: Any,
+    fit: FitOrHalf,
     level: float = 0.999,
     *,
     replicates: int = 499,
     seed: int | None = 0,
     n_jobs: int = 1,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
 ) -> pd.DataFrame:
     """Refit a severity under each treatment of its threshold, beside the empirical estimator.
 
@@ -87,30 +87,31 @@ def compare_treatments(
     half = severity_of(fit)
     level = check_probability("level", level)
     rows = []
-    whole = isinstance(fit, LossFit)
-    if half._thresholds.value == 0:
+    whole = fitted_of(fit) if isinstance(fit, Result) else None
+    if half.thresholds.value == 0:
         raise CovriskError("The severity has no threshold, so there is nothing to treat.")
     for model in _variants(half.model):
-        row: dict[str, Any] = {"treatment": model.treatment}
+        row: dict[str, float | str] = {"treatment": model.treatment}
         try:
-            refit = model._fit(
+            refit = fit_sizes(
+                model,
                 half.data,
                 half.amount,
-                half._thresholds,
-                half._floors,
-                fit.data.cells if whole else None,
+                half.thresholds,
+                half.floors,
+                whole.data.cells if whole else None,
             )
             row |= {
                 "loglik": refit.loglik,
-                "aic": refit.aic,
+                "aic": SeverityFit(refit).aic,
                 "status": refit.status,
                 **_single_loss(refit, level),
             }
             if whole:
-                changed = replace(fit, model=replace(fit.model, severity=model), severity=refit)
-                row["annual_var"] = changed._capital(fit.data._in_period(), [level])["var"].sum()
+                changed = replace(whole, model=replace(whole.model, severity=model), severity=refit)
+                row["annual_var"] = value_at_risk(changed, whole.data.in_period(), level).sum()
             row |= (
-                goodness_of_fit(refit, replicates, seed, n_jobs, scheduler=scheduler)
+                severity_tests(refit, replicates, seed, Workers(n_jobs, scheduler))
                 .drop(columns="n")
                 .iloc[0]
                 .to_dict()
@@ -126,5 +127,5 @@ def compare_treatments(
         "recorded_loss_var": quantile,
     }
     return pd.DataFrame(
-        [*rows, row | ({"annual_var": _empirical_annual(fit, level)} if whole else {})]
+        [*rows, row | ({"annual_var": _empirical_annual(whole, level)} if whole else {})]
     )

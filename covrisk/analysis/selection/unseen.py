@@ -1,29 +1,36 @@
 """What a truncated severity implies about the losses below its threshold."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from covrisk.arrays import Array, quiet
+from covrisk.arrays import Array, quiet, slopes
 from covrisk.data.external import SOURCE
 from covrisk.data.labels import plain
+from covrisk.distributions.base import limited_mean_of
 from covrisk.errors import CovriskError, check_probability, warn
-from covrisk.model.fit import LossFit
-from covrisk.model.halves import By, groups_of, names_of, severity_of
-from covrisk.regression.severity import SeverityFit
+from covrisk.model.fit import fitted_of
+from covrisk.model.halves import By, FitOrHalf, groups_of, names_of, severity_of
+from covrisk.model.source import Result
+from covrisk.regression.sizes import SizeEstimate
 
 _STEP = 1e-5
 _QUANTITIES = ("share", "number", "mean", "total")
 
 
 def _per_recorded(
-    fit: SeverityFit, eta: list[Array], threshold: Array, low: float, high: Array
+    fit: SizeEstimate, eta: list[Array], threshold: Array, low: float, high: Array
 ) -> Array:
     """For each loss recorded: all losses, those in the range, and their total amount."""
-    whole = fit._distribution(eta, threshold, ground_up=True)
-    amount = whole._lev(high) - whole._lev(low) - high * whole.sf(high) + low * whole.sf(low)
+    whole = fit.distribution(eta, threshold, ground_up=True)
+    amount = (
+        limited_mean_of(whole, high)
+        - limited_mean_of(whole, low)
+        - high * whole.sf(high)
+        + low * whole.sf(low)
+    )
     return np.array([np.ones(threshold.size), whole.sf(low) - whole.sf(high), amount]) / whole.sf(
         threshold
     )
@@ -36,7 +43,7 @@ def _transformed(sums: Array) -> Array:
 
 
 def unseen_losses(
-    fit: Any,
+    fit: FitOrHalf,
     low: float = 0.0,
     high: float | None = None,
     *,
@@ -49,20 +56,20 @@ def unseen_losses(
     data cover, each with delta-method ends that take the number recorded as given. They are
     extrapolations, and depend strongly on the family.
     """
-    whole = fit if isinstance(fit, LossFit) else None
-    fit = severity_of(fit)
+    whole = fitted_of(fit) if isinstance(fit, Result) else None
+    half = severity_of(fit)
     z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
-    regression, thresholds = fit._regression, fit.threshold()
+    regression, thresholds = half.regression, half.thresholds.at(half.data)
     internal = (
-        np.ones(fit.n, dtype=bool)
-        if fit._floors is None
-        else (fit.data[SOURCE] == "internal").to_numpy()
+        np.ones(half.n, dtype=bool)
+        if half.floors is None
+        else (half.data[SOURCE] == "internal").to_numpy()
     )
-    groups, labels = groups_of(fit.data[internal], by)
+    groups, labels = groups_of(half.data[internal], by)
     recorded = np.bincount(groups)
-    if whole is not None and len(whole._internal) < whole._above.sum():
+    if whole is not None and len(whole.scope.losses) < whole.above.sum():
         # Losses that lack a per-loss KRI were not fitted, but were recorded all the same.
-        every = plain(whole.data.losses.loc[whole._above, names_of(by)])
+        every = plain(whole.data.losses.loc[whole.above, names_of(by)])
         recorded = (
             labels.merge(every.value_counts().reset_index())["count"].to_numpy()
             if by
@@ -83,32 +90,21 @@ def unseen_losses(
         raise CovriskError(
             f"The range must lie between 0 and the threshold, {threshold.min():,.10g}."
         )
-    if not fit.converged:
+    if not half.converged:
         warn(
             "The severity has no interior maximum, so what it implies below the threshold means "
             "little."
         )
-    eta, table = rows.eta(fit._solution.coef), []
+    eta, table = rows.eta(half.solution.coef), []
     with quiet():
-        values = counts * _per_recorded(fit, eta, threshold, low, top)
-        slopes = [
-            counts
-            * np.subtract(
-                *(
-                    _per_recorded(
-                        fit, [e + h * (j == i) for j, e in enumerate(eta)], threshold, low, top
-                    )
-                    for h in (_STEP, -_STEP)
-                )
-            )
-            / (2 * _STEP)
-            for i in range(len(eta))
-        ]
+        per_recorded = partial(_per_recorded, half, threshold=threshold, low=low, high=top)
+        values = counts * per_recorded(eta)
+        gradient = [counts * each for each in slopes(per_recorded, eta, _STEP, central=True)]
         for number in range(len(labels)):
             own = group == number
             sums = values[:, own].sum(axis=1)
             moves = (
-                rows.take(own).chain([s[:, own] for s in slopes]).sum(axis=1) @ fit._solution.root
+                rows.take(own).chain([s[:, own] for s in gradient]).sum(axis=1) @ half.solution.root
             )
             ahead, behind = (_transformed(sums[:, None] + h * moves) for h in (_STEP, -_STEP))
             error = z * np.linalg.norm((ahead - behind) / (2 * _STEP), axis=1)

@@ -5,7 +5,6 @@ value was seen. Both ways return the positions of the values to keep, and their 
 """
 
 import itertools
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -19,7 +18,8 @@ def nearest_means(effects: Array, counts: Array, most: int) -> tuple[Array, Arra
     scaled = _scaled(effects)
     group = _bins(scaled, max(most // 4, 16) if len(scaled) == 1 else most)
     totals = np.bincount(group, counts)
-    distance: Any = sum((e - (np.bincount(group, counts * e) / totals)[group]) ** 2 for e in scaled)
+    offsets = np.array([e - (np.bincount(group, counts * e) / totals)[group] for e in scaled])
+    distance = (offsets**2).sum(axis=0)
     # Two values are equally far from their mean, and round-off must not choose between them.
     order = np.lexsort((np.round(np.sqrt(distance), 9), group))
     return order[np.unique(group[order], return_index=True)[1]], totals

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.loss_data import LossData
+from covrisk.data.panel import Panel
 from covrisk.tables.labels import distinct_rows
 from covrisk.tables.thresholds import Thresholds
 
@@ -20,7 +20,7 @@ from covrisk.tables.thresholds import Thresholds
 class Regimes:
     """The regimes of a data set under some thresholds."""
 
-    data: LossData
+    data: Panel
     thresholds: Thresholds
 
     @property
@@ -34,6 +34,7 @@ class Regimes:
         name, data = self.per_loss, self.data
         if name is None or name in rows:
             return rows
+        # It is one of units, of periods or of cells if each of those has a single value of it.
         timed = rows if "time" in rows else rows.assign(time=data.cells["time"].max())
         for keys in filter(None, (data.by, ["time"], [*data.by, "time"])):
             ends = data.losses.groupby(keys, observed=True)[name].agg(["first", "nunique"])
@@ -50,7 +51,7 @@ class Regimes:
 
     @cached_property
     def _units(self) -> Array:
-        return self.data._unit_of(self.data.cells)
+        return self.data.unit_of(self.data.cells)
 
     @cached_property
     def _cell_thresholds(self) -> Array | None:
@@ -61,12 +62,12 @@ class Regimes:
         """For each cell, a number for its threshold, or for its period's set of them."""
         if self._cell_thresholds is not None:
             return pd.factorize(self._cell_thresholds, sort=True)[0]
-        losses = self.data.losses.assign(
-            first=self.thresholds.at(self.data.losses)
-            if self.thresholds.by_group is None
-            else self.data.losses[str(self.per_loss)].astype(str)
-        )
-        sets = losses.groupby("time")["first"].agg(lambda values: tuple(sorted(set(values))))
+        losses = self.data.losses
+        if self.thresholds.by_group is None:
+            marks = pd.Series(self.thresholds.at(losses), index=losses.index)
+        else:
+            marks = losses[str(self.per_loss)].astype(str)
+        sets = marks.groupby(losses["time"]).agg(lambda values: tuple(sorted(set(values))))
         known = pd.DataFrame({"time": sets.index, "first": pd.factorize(sets)[0]})
         return _look_up(self.data.cells[["time"]], known).to_numpy(dtype=int)
 
@@ -77,12 +78,12 @@ class Regimes:
 
     def nearest_cells(self, rows: pd.DataFrame) -> Array:
         """For each row, a cell of its unit that has its regime, or the nearest to it."""
-        units = self.data._unit_of(rows)
+        units = self.data.unit_of(rows)
         nearest = np.searchsorted(self._units, units)
-        if self.of_cells.max() == self._units.max():
+        if self.of_cells.max() == self._units.max():  # each unit has one regime
             return nearest
         have, want = self._cell_thresholds, self._known(rows)
-        if have is None or want is None:
+        if have is None or want is None:  # with no single threshold, nearness is in time
             have = self.data.cells["time"].to_numpy()
             want = rows["time"].to_numpy() if "time" in rows else np.full(len(rows), have.max())
         for unit in np.unique(units):
@@ -100,10 +101,7 @@ def _look_up(wanted: pd.DataFrame, known: pd.DataFrame) -> pd.Series:
         return wanted.merge(known, on=keys, how="left")["first"]
     ordered = wanted.reset_index().sort_values("time")
     known = known.sort_values("time")
-    before, after = (
-        pd.merge_asof(ordered, known, on="time", by=keys[:-1] or None, direction=way).set_index(
-            "index"
-        )["first"]
-        for way in ("backward", "forward")
-    )
-    return before.fillna(after).sort_index()
+    by = keys[:-1] or None
+    before = pd.merge_asof(ordered, known, on="time", by=by, direction="backward")
+    after = pd.merge_asof(ordered, known, on="time", by=by, direction="forward")
+    return before["first"].fillna(after["first"]).set_axis(before["index"]).sort_index()

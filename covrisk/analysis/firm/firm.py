@@ -1,0 +1,269 @@
+"""`Firm`: the firm-wide figure, its intervals and sensitivities, and its allocation."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from covrisk.analysis.firm.correlation import nearest_correlation, residual_correlation
+from covrisk.analysis.firm.draws import TotalDraws
+from covrisk.analysis.firm.scenarios import Scenarios, Unit, scenario_units, unit_name
+from covrisk.analysis.kri.sensitivity import kri_table
+from covrisk.analysis.kri.shifts import Kris, ShiftLike, channels
+from covrisk.arrays import Array
+from covrisk.capital.compound import Compound
+from covrisk.capital.dependence import Copula, correlation_matrix
+from covrisk.capital.portfolio import Portfolio
+from covrisk.capital.total import Total
+from covrisk.data.labels import unit_names
+from covrisk.data.panel import Panel
+from covrisk.data.periods import PeriodLike
+from covrisk.distributions.parametric import take
+from covrisk.errors import CovriskError, check_choice, unknown
+from covrisk.model.fit import fitted_of
+from covrisk.model.halves import By, names_of
+from covrisk.model.scope import Change
+from covrisk.model.source import Annual, Result, check_confidence, source_of
+from covrisk.parallel import settle_seed, single_threaded
+from covrisk.tables.labels import fold
+
+_NAMED = {"gaussian": Copula(), "t": Copula(df=4.0)}
+Scores = Mapping[Hashable, float] | Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Firm:
+    """All of a fit's units together.
+
+    Parameters
+    ----------
+    source : LossFit or Bootstrap
+        A bootstrap adds intervals, which hold the dependence and the scenarios fixed.
+    dependence : str or Copula
+        "independent", "sum" (of VaRs), a `Copula`, or "gaussian" or "t" (4 degrees of freedom)
+        for one on annual totals whose correlation is estimated.
+    scenarios : DataFrame or dict, optional
+        Units to add, or to replace the fitted ones with: a table of the `by` columns and the
+        arguments of `scenario`, or a dict from a unit's label, or tuple of labels, to a
+        `Compound`.
+    seed : int
+    """
+
+    source: Result
+    dependence: str | Copula = "independent"
+    scenarios: Scenarios | None = None
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dependence, Copula):
+            check_choice("dependence", self.dependence, ("independent", "sum", *_NAMED))
+            self.__dict__.update(dependence=_NAMED.get(self.dependence, self.dependence))
+        self.__dict__.update(seed=settle_seed(self.seed))
+        _ = self._scenarios
+
+    @property
+    def _data(self) -> Panel:
+        return source_of(self.source).scope.data
+
+    @cached_property
+    def _scenarios(self) -> dict[Unit, Compound]:
+        return scenario_units(self._data, self.scenarios)
+
+    @cached_property
+    def _judged(self) -> dict[str, Compound]:
+        return {unit_name(unit): annual for unit, annual in self._scenarios.items()}
+
+    @cached_property
+    def correlation(self) -> pd.DataFrame:
+        """The copula's correlation between units: as given, or estimated from the residuals.
+
+        A unit that has only a scenario gets the average of the estimates.
+        """
+        data = self._data
+        copula = self.dependence if isinstance(self.dependence, Copula) else Copula()
+        names = list(dict.fromkeys([*unit_names(data.first_cells, data.by), *self._judged]))
+        if copula.correlation is not None:
+            return pd.DataFrame(correlation_matrix(copula, names), index=names, columns=names)
+        found = residual_correlation(fitted_of(self.source), copula.on, self.seed or 0)
+        average = (found.to_numpy().sum() - len(found)) / max(found.size - len(found), 1)
+        matrix = found.reindex(index=names, columns=names, fill_value=average).to_numpy(copy=True)
+        np.fill_diagonal(matrix, 1.0)
+        return pd.DataFrame(nearest_correlation(matrix), index=names, columns=names)
+
+    def _plan(self, rows: pd.DataFrame, change: Change | None = None) -> dict[str, Annual]:
+        """The fitted units of one period that no scenario replaces."""
+        names = unit_names(rows, self._data.by)
+        models = source_of(self.source).estimate(rows, change=change)
+        found = {names[model.positions[0]]: model for model in models}
+        return {name: model for name, model in found.items() if name not in self._judged}
+
+    def _total(self, models: Mapping[str, Annual]) -> Total:
+        dependence = self.dependence
+        if isinstance(dependence, Copula):
+            dependence = replace(dependence, correlation=self.correlation)
+        units = {name: model.annual() for name, model in models.items()} | self._judged
+        return Total(dict(units.items()), dependence, self.seed or 0)
+
+    def portfolio(self, period: PeriodLike | None = None) -> Portfolio:
+        """The units' annual losses in a period, by default the last."""
+        total = self._total(self._plan(self._data.in_period(period)))
+        return Portfolio(total.units, total.dependence, self.seed)
+
+    def _drawn(
+        self, rows: pd.DataFrame, change: Change | None = None
+    ) -> tuple[list[Compound], list[Compound]]:
+        """Every unit's annual loss in the estimate and each draw, before and after a change."""
+        source, names = source_of(self.source), unit_names(rows, self._data.by)
+        shape, before, after = (source.replicates + 1, 1), [], []
+        for drawn in source.draws(rows, change=change):
+            if names[drawn.positions[0]] not in self._judged:
+                before.append(take(drawn.before, shape, (slice(None), 0)))
+                after.append(take(drawn.after, shape, (slice(None), 0)))
+        return [*before, *self._judged.values()], [*after, *self._judged.values()]
+
+    def capital(
+        self, level: float = 0.999, confidence: float = 0.95, *, period: PeriodLike | None = None
+    ) -> pd.DataFrame:
+        """Firm-wide VaR and expected shortfall in every period, or in one.
+
+        Returns `period`, `time`, `level`, `var` (with `lower` and `upper` from a bootstrap), `es`,
+        `sum_of_var` and `diversification`, which is 1 − var / sum_of_var and can be negative.
+        A copula on totals adds its Monte Carlo standard error, `se`.
+        """
+        source, results = source_of(self.source), []
+        for label in self._data.periods if period is None else [period]:
+            rows = self._data.in_period(label)
+            with single_threaded():
+                total = self._total(self._plan(rows))
+                found, apart = total.measures(level, True), total.alone(level).sum()
+                var = float(found.var)
+                row = {"period": rows["period"].iloc[0], "time": rows["time"].iloc[0]}
+                row |= {"level": level, "var": var}
+                if source.replicates:
+                    check_confidence(source, confidence)
+                    units = self._drawn(rows)[0]
+                    draws = TotalDraws.like(total, level)(units, source.replicates + 1, var)
+                    lower, upper = draws.ends(confidence)
+                    row |= {"lower": lower[0], "upper": upper[0]}
+            row |= {"es": found.es, "sum_of_var": apart}
+            row["diversification"] = 1 - var / apart if apart else np.nan
+            results.append(row if found.se is None else row | {"se": found.se})
+        return pd.DataFrame(results)
+
+    def _effect(
+        self, rows: pd.DataFrame, change: Change, level: float, confidence: float
+    ) -> dict[str, Array]:
+        source, models = source_of(self.source), self._plan(rows, change)
+        steps = zip(*(model.between() for model in models.values()), strict=True)
+        totals = [self._total(dict(zip(models, step, strict=True))) for step in steps]
+        # One sample of the copula serves all four, so that its noise cancels in their differences.
+        totals = [replace(total, importance=totals[0].shares(level)) for total in totals]
+        values = np.array([[total.measures(level, False).var] for total in totals])
+        ends = np.full((2, 1), np.nan)
+        if source.replicates:
+            check_confidence(source, confidence)
+            draws, (before, after) = TotalDraws.like(totals[0], level), self._drawn(rows, change)
+            start = draws(before, source.replicates + 1, values[0, 0])
+            end = draws(after, source.replicates + 1, values[3, 0])
+            ends = np.array((end - start).ends(confidence))
+        return channels(values, ends)
+
+    def sensitivity(
+        self,
+        kris: Kris | None = None,
+        shift: ShiftLike = None,
+        *,
+        period: PeriodLike | None = None,
+        level: float = 0.999,
+        confidence: float = 0.95,
+        material: float | None = None,
+        material_share: float = 0.05,
+    ) -> pd.DataFrame:
+        """`sensitivity` of the firm-wide VaR to moving each KRI in every unit at once."""
+        rows = self._data.in_period(period)
+        if not self._plan(rows):
+            raise CovriskError("Every unit is a scenario, so no KRI moves the total.")
+        identity = pd.DataFrame({"period": [rows["period"].iloc[0]]})
+        with single_threaded():
+            return kri_table(
+                source_of(self.source),
+                rows,
+                identity,
+                kris,
+                shift,
+                lambda change: self._effect(rows, change, level, confidence),
+                material,
+                material_share,
+            )
+
+    def allocate(
+        self,
+        rule: str = "shortfall",
+        *,
+        by: By = None,
+        level: float = 0.999,
+        period: PeriodLike | None = None,
+        scores: Scores | None = None,
+        per_point: float = 0.05,
+        cap: float = 0.15,
+    ) -> pd.DataFrame:
+        """The firm-wide VaR of a period, by default the last, split among units or groups of them.
+
+        Parameters
+        ----------
+        rule : {"shortfall", "euler", "var"}
+            As for `Portfolio.allocate`.
+        by : str or list of str, optional
+            Some of the `by` columns, to sum over the others.
+        scores : dict, optional
+            A score for some rows' names; positive is riskier. Each point moves that row's capital
+            by the share `per_point`, up to `cap` either way, in the column `adjustment`.
+
+        Returns
+        -------
+        DataFrame
+            The stand-alone `var` (summed within a group), `allocated`, `share` and `rule`; and
+            with scores, `score`, `adjustment` and `adjusted`.
+        """
+        data = self._data
+        table = self.portfolio(period).allocate(level, rule)
+        units = [*data.first_cells[data.by].itertuples(index=False, name=None), *self._scenarios]
+        labels = {unit_name(unit): unit for unit in units}
+        table = pd.DataFrame(
+            [labels.get(name, ()) for name in table["unit"]], columns=data.by
+        ).assign(
+            period=data.in_period(period)["period"].iloc[0],
+            basis=np.where(table["unit"].isin(self._judged), "scenario", "model"),
+            **table.drop(columns="unit"),
+        )
+        keys = data.by if by is None else names_of(by)
+        for name in keys:
+            check_choice("by column", name, data.by)
+        if keys != data.by:
+            rules = {"var": "sum", "allocated": "sum", "share": "sum", "rule": "first"}
+            table = table.groupby([*keys, "period"], sort=False).agg(rules).reset_index()
+        return (
+            table
+            if scores is None
+            else _adjusted(table, unit_names(table, keys), scores, per_point, cap)
+        )
+
+
+def _adjusted(
+    table: pd.DataFrame, names: list[str], scores: Scores, per_point: float, cap: float
+) -> pd.DataFrame:
+    points = dict.fromkeys(map(fold, names), 0.0)
+    for unit, score in scores.items():
+        name = unit_name(unit) if isinstance(unit, tuple) else unit
+        if fold(name) not in points:
+            raise unknown("name among the scores:", name, names)
+        points[fold(name)] = score
+    found = np.array(list(points.values()), dtype=float)
+    if not (0 <= cap <= 1 and per_point >= 0 and np.isfinite(found).all()):
+        raise CovriskError("Scores must be numbers, per_point zero or more, and cap from 0 to 1.")
+    adjustment = table["allocated"] * np.clip(per_point * found, -cap, cap)
+    return table.assign(
+        score=found, adjustment=adjustment, adjusted=table["allocated"] + adjustment
+    )

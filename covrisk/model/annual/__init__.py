@@ -1,0 +1,1 @@
+"""Rows of covariates to annual-loss distributions."""

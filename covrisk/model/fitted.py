@@ -1,0 +1,201 @@
+"""`FittedModel`: both halves fitted to their data. It is the source behind a `LossFit`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.account import Account
+from covrisk.data.panel import Panel
+from covrisk.errors import CovriskError
+from covrisk.model.adapters import CountModel, adapt
+from covrisk.model.annual.model import AnnualModel
+from covrisk.model.annual.planning import Planner
+from covrisk.model.results import beside
+from covrisk.model.scope import Change, Scope
+from covrisk.model.source import Drawn
+from covrisk.model.specification import Inputs, Specification, inputs_for
+from covrisk.regression.counts import Frequency, fit_counts
+from covrisk.regression.sizes import BELOW, SizeEstimate, fit_sizes, threshold_columns
+from covrisk.regression.solver import Status
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A specification with its estimates. `above` marks the losses above the threshold."""
+
+    model: Specification
+    data: Panel
+    frequency: CountModel
+    severity: SizeEstimate
+    above: Array
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether both halves converged."""
+        return self.frequency.converged and self.severity.converged
+
+    @property
+    def failed(self) -> bool:
+        """Whether the search of either half failed, so that its estimates mean nothing."""
+        return any(h.solution.status == Status.FAILED for h in (self.frequency, self.severity))
+
+    @property
+    def has_body(self) -> bool:
+        """Whether recorded losses below the threshold are part of annual loss."""
+        return self.model.body and self.severity.treatment.has_body
+
+    @property
+    def account(self) -> Account:
+        """The data's account, with the losses that this model leaves out below its threshold."""
+        account = self.data.account
+        below = self.data.losses.index[~self.above].to_numpy()
+        if not below.size:
+            return account
+        if not self.has_body:
+            return replace(account, left_out={**account.left_out, BELOW: below})
+        note = f"Used: {self.above.sum():,} losses above the threshold, {below.size:,} as body."
+        return replace(account, notes=(note, *account.notes))
+
+    @cached_property
+    def counts(self) -> Array:
+        """The losses above the threshold in each cell."""
+        return np.bincount(self.data.cell_of_loss[self.above], minlength=len(self.data.cells))
+
+    @cached_property
+    def scope(self) -> Scope:
+        """What the model reads from its data."""
+        data, severity = self.data, self.severity
+        exposure = [data.exposure] if data.exposure else []
+        varying = severity.thresholds.columns if severity.thresholds.value is None else ()
+        sized = dict.fromkeys([*severity.variables, *varying])
+        return Scope(
+            data,
+            tuple(dict.fromkeys([*self.frequency.variables, *severity.variables, *exposure])),
+            threshold_columns(self.model.severity),
+            [name for name in sized if name not in data.cells],
+            self.frequency.ranges | severity.ranges,
+            data.losses[self.above].dropna(subset=list(severity.variables)),
+        )
+
+    @property
+    def kris(self) -> list[str]:
+        """The numeric covariates, other than time and exposure."""
+        return self.scope.kris
+
+    @cached_property
+    def planner(self) -> Planner:
+        """What turns rows into annual models."""
+        return Planner(self.scope, self.frequency, self.severity, self.above, self.has_body)
+
+    @property
+    def replicates(self) -> int:
+        """A fit alone has no draws."""
+        return 0
+
+    def estimate(
+        self,
+        rows: pd.DataFrame,
+        *,
+        body: bool = True,
+        ground_up: bool = False,
+        change: Change | None = None,
+    ) -> list[AnnualModel]:
+        """The model of conformed rows, in groups of one unit."""
+        return self.planner.plan(rows, body=body, ground_up=ground_up, change=change)
+
+    def draws(self, rows: pd.DataFrame, **_: object) -> Iterator[Drawn]:
+        """A fit alone has no draws."""
+        return iter(())
+
+    def covers(self, body: bool = True, ground_up: bool = False) -> str:
+        """Which losses annual loss counts, in words."""
+        if ground_up:
+            return "ground-up losses"
+        if self.above.all():
+            return "recorded losses"
+        if body and self.has_body:
+            return "recorded losses, body included"
+        return "losses above the threshold only"
+
+    def p_value(self, kri: str) -> float:
+        """The joint test of a KRI's terms in every predictor of both halves."""
+        test = self.frequency.test_variable(kri) + self.severity.test_variable(kri)
+        return test.p_value if test.weights.size else np.nan
+
+    def parameters(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The table of `LossFit.parameters`, for conformed rows."""
+        columns: dict[str, Array] = {}
+        for model in self.estimate(rows, body=False):
+            for name, values in model.parameters().items():
+                columns.setdefault(name, np.empty(len(rows)))[model.positions] = values
+        return beside(self.scope.identify(rows), columns)
+
+    def check_method(self, method: str) -> None:
+        """Refuse a way of computing capital that does not suit the family."""
+        if method == "pot" and self.model.severity.family.name != "gpd":
+            raise CovriskError(
+                'method="pot" is for a GPD severity. Its general form is method="sla".'
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltOnFit:
+    """The base of sources that take their estimate from one fit, and add draws to it."""
+
+    fit: FittedModel
+
+    @property
+    def scope(self) -> Scope:
+        """What the model reads from its data."""
+        return self.fit.scope
+
+    def estimate(
+        self,
+        rows: pd.DataFrame,
+        *,
+        body: bool = True,
+        ground_up: bool = False,
+        change: Change | None = None,
+    ) -> list[AnnualModel]:
+        """The model of conformed rows, in groups of one unit."""
+        return self.fit.estimate(rows, body=body, ground_up=ground_up, change=change)
+
+    def covers(self, body: bool = True, ground_up: bool = False) -> str:
+        """Which losses annual loss counts, in words."""
+        return self.fit.covers(body, ground_up)
+
+    def p_value(self, kri: str) -> float:
+        """The joint test that a KRI moves nothing."""
+        return self.fit.p_value(kri)
+
+
+def fit_severity(model: Specification, inputs: Inputs) -> SizeEstimate:
+    """Fit the severity alone."""
+    data = inputs.data
+    return fit_sizes(
+        model.severity, inputs.losses, data.amount, inputs.thresholds, inputs.floors, data.cells
+    )
+
+
+def fit_frequency(model: Specification, inputs: Inputs) -> CountModel:
+    """Fit the frequency alone, or take in the one that was fitted elsewhere."""
+    data = inputs.data
+    if isinstance(model.frequency, Frequency):
+        return fit_counts(model.frequency, data.cells, inputs.counts, data.exposure, data.observed)
+    return adapt(model.frequency, data, inputs.counts)
+
+
+def fit_inputs(model: Specification, inputs: Inputs) -> FittedModel:
+    """Fit both halves, and give no warnings."""
+    severity = fit_severity(model, inputs)
+    return FittedModel(model, inputs.data, fit_frequency(model, inputs), severity, inputs.above)
+
+
+def refit(model: Specification, data: Panel) -> FittedModel:
+    """A fit without its warnings, for analyses that make many."""
+    return fit_inputs(model, inputs_for(model, data))

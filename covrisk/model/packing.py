@@ -1,0 +1,89 @@
+"""Tables and whole data sets as plain JSON values, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covrisk.data.account import Account
+from covrisk.data.external import FLOOR
+from covrisk.data.panel import Panel
+from covrisk.tables.labels import label_text
+
+#: An object of a model file. Its shape is that of the file's format version.
+Packed = dict[str, Any]
+_SETTINGS = ("amount", "date", "by", "period", "exposure", "fill")
+
+
+def _pack_table(table: pd.DataFrame) -> Packed:
+    columns: Packed = {}
+    for name in table.columns:
+        column = table[name]
+        if column.dtype.kind in "iufb" and not isinstance(column.dtype, pd.CategoricalDtype):
+            finite = np.isfinite(column.to_numpy(dtype=float, na_value=np.nan))
+            columns[name] = {
+                "values": column.tolist()
+                if finite.all()
+                else column.astype(object).where(finite, None).tolist()
+            }
+            continue
+        labelled = isinstance(column.dtype, pd.CategoricalDtype)
+        codes, labels = (
+            (column.cat.codes.to_numpy(), column.cat.categories)
+            if labelled
+            else pd.factorize(column)
+        )
+        kept = [v if isinstance(v, str | int | float) else label_text(v) for v in labels.tolist()]
+        columns[name] = {"codes": codes, "labels": kept, "categorical": labelled}
+    return {"index": table.index.to_numpy(), "columns": columns}
+
+
+def _unpack_table(packed: Packed) -> pd.DataFrame:
+    columns = {}
+    for name, column in packed["columns"].items():
+        if "values" in column:
+            columns[name] = pd.Series(column["values"])
+        else:
+            labels = pd.Series(pd.Categorical.from_codes(column["codes"], column["labels"]))
+            columns[name] = (
+                labels if column["categorical"] else labels.astype(object).infer_objects()
+            )
+    return pd.DataFrame(columns).set_axis(packed["index"])
+
+
+def pack_data(data: Panel, used: list[str]) -> Packed:
+    """Of the losses' own columns, only those in use are kept: the rest may be confidential."""
+    own = list(dict.fromkeys(name for name in (data.amount, *used) if name not in data.cells))
+    external = data.external
+    if external is not None:
+        external = external[
+            [name for name in external.columns if name in (*own, FLOOR, *data.cells.columns)]
+        ]
+    return {
+        **{name: getattr(data, name) for name in _SETTINGS},
+        "cells": _pack_table(data.cells),
+        "observed": data.observed,
+        "losses": _pack_table(data.losses[own]),
+        "cell": data.cell_of_loss,
+        "external": None if external is None else _pack_table(external),
+        "account": asdict(data.account),
+        "warnings": data.warnings,
+    }
+
+
+def unpack_data(packed: Packed) -> Panel:
+    """The inverse of `pack_data`."""
+    cells, own = _unpack_table(packed["cells"]), _unpack_table(packed["losses"])
+    cell_of_loss, account = np.array(packed["cell"], int), packed["account"]
+    left_out = {why: np.array(rows, dtype=int) for why, rows in account["left_out"].items()}
+    return Panel(
+        **{name: packed[name] for name in _SETTINGS},
+        cells=cells,
+        losses=pd.concat([own, cells.take(cell_of_loss).set_axis(own.index)], axis=1),
+        external=packed["external"] and _unpack_table(packed["external"]),
+        account=Account(account["read"], left_out, tuple(account["notes"])),
+        warnings=tuple(packed["warnings"]),
+        observed=np.array(packed["observed"], float),
+        cell_of_loss=cell_of_loss,
+    )

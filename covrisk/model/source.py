@@ -1,0 +1,108 @@
+"""`Source`: what every analysis takes. A fit and a bootstrap are sources."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.capital.compound import Compound
+from covrisk.errors import CovriskError, check_probability, warn
+from covrisk.model.scope import Change, Scope
+
+
+class Annual(Protocol):
+    """The estimated model of some rows of one unit."""
+
+    @property
+    def positions(self) -> Array:
+        """Where the rows lie among those that were asked for."""
+
+    def annual(self) -> Compound:
+        """A year's loss in each row."""
+
+    def period(self, observed: Array) -> Compound:
+        """The loss over one period, of which the share `observed` is observed."""
+
+    def between(self) -> tuple[Self, Self, Self, Self]:
+        """Steps of a change: neither half moved, only the counts, only the severity, both."""
+
+    def rate(self) -> Array:
+        """The expected number of modelled losses in a year."""
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Annual loss in some rows of one unit: the estimate, then each draw, along a first axis.
+
+    `after` is the same under a change of covariates, paired with `before` draw by draw.
+    """
+
+    positions: Array
+    before: Compound
+    after: Compound
+
+
+class Source(Protocol):
+    """An estimate of annual loss for any rows, and draws of where the truth could lie."""
+
+    @property
+    def scope(self) -> Scope:
+        """What it reads from its data."""
+
+    @property
+    def replicates(self) -> int:
+        """The number of draws; 0 if it gives no intervals."""
+
+    def estimate(
+        self,
+        rows: pd.DataFrame,
+        *,
+        body: bool = True,
+        ground_up: bool = False,
+        change: Change | None = None,
+    ) -> Sequence[Annual]:
+        """The model of conformed rows, in groups of one unit."""
+
+    def draws(
+        self,
+        rows: pd.DataFrame,
+        *,
+        body: bool = True,
+        ground_up: bool = False,
+        change: Change | None = None,
+    ) -> Iterator[Drawn]:
+        """Draws for the same rows, a few at a time so that memory stays bounded."""
+
+    def covers(self, body: bool = True, ground_up: bool = False) -> str:
+        """Which losses annual loss counts, in words."""
+
+    def p_value(self, kri: str) -> float:
+        """The joint test that a KRI moves nothing."""
+
+
+class Result:
+    """The base of the public classes that stand in front of a source."""
+
+    _source: Source
+
+
+def source_of(result: Result) -> Source:
+    """The source behind a public result."""
+    if not isinstance(result, Result):
+        raise CovriskError(
+            f"Give the result of LossModel.fit or of bootstrap; got {type(result).__name__}."
+        )
+    return result._source
+
+
+def check_confidence(source: Source, confidence: float) -> None:
+    """Refuse a confidence that is no probability, and warn if the draws are too few for it."""
+    needed = int(np.ceil(2 / (1 - check_probability("confidence", confidence)) - 1 - 1e-9))
+    if source.replicates < needed:
+        warn(
+            f"A {confidence:.1%} interval needs at least {needed} replicates. With "
+            f"{source.replicates} it is their whole range, which is too narrow."
+        )

@@ -1,0 +1,188 @@
+"""A fit with its refits to resampled data: the source behind a `Bootstrap`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from covrisk import limits
+from covrisk.arrays import Array, chunks, quiet
+from covrisk.data.labels import unit_names
+from covrisk.errors import CovriskError, listing, warn
+from covrisk.model.annual.model import AnnualModel
+from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.fitted import BuiltOnFit, FittedModel
+from covrisk.model.halves import By, groups_of, names_of
+from covrisk.model.scope import Change
+from covrisk.model.source import Drawn
+from covrisk.parallel import Workers, stream
+from covrisk.regression.counts import CountEstimate
+from covrisk.regression.solver import Solution, Status
+from covrisk.uncertainty import refits
+from covrisk.uncertainty.intervals import Draws, insert_ends
+from covrisk.uncertainty.pivots import Refitted, Replicates, draw_predictors
+
+SCHEMES = ("post-blackened", "parametric")
+#: Intervals for a unit with fewer losses above the threshold than this come with a warning.
+_FEW_LOSSES = 10
+_Refitter = Callable[[slice], tuple[Array | None, Solution]]
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled(BuiltOnFit):
+    """The refits that converged, of which `at_limit` ended at a bound or a limit."""
+
+    refits: Replicates
+    interval: str
+    at_limit: int
+    warnings: tuple[str, ...]
+
+    @property
+    def replicates(self) -> int:
+        """The number of draws."""
+        return len(self.refits)
+
+    def _parts(self, models: Sequence[AnnualModel]) -> Iterator[AnnualModel]:
+        for model in models:
+            for part in chunks(len(model), self.refits.cells_at_once / model.weights.size):
+                yield model.take(part)
+
+    def draws(
+        self,
+        rows: pd.DataFrame,
+        *,
+        body: bool = True,
+        ground_up: bool = False,
+        change: Change | None = None,
+    ) -> Iterator[Drawn]:
+        """Draws of annual loss, a few rows at a time."""
+        models = self.fit.planner.plan(
+            rows, body=body, ground_up=ground_up, change=change, most_values=ROUGH_VALUES
+        )
+        for model in self._parts(models):
+            before = after = model.annual(draw_predictors(model, self.refits, self.interval))
+            if moved := model.after:
+                after = moved.annual(draw_predictors(moved, self.refits, self.interval, model))
+            yield Drawn(model.positions, before, after)
+
+    def parameters(self, rows: pd.DataFrame, confidence: float) -> pd.DataFrame:
+        """The table of `Bootstrap.parameters`, for conformed rows."""
+        table, ends = self.fit.parameters(rows), dict[str, Array]()
+        for model in self._parts(self.estimate(rows, body=False)):
+            drawn = draw_predictors(model, self.refits, self.interval)
+            for name, values in model.parameters(drawn).items():
+                found = Draws(values[1:]).ends(confidence)
+                ends.setdefault(name, np.empty((2, len(rows))))[:, model.positions] = found
+        for name, found_ends in ends.items():
+            insert_ends(table, name, found_ends, f"{name}_")
+        return table
+
+
+def _normal_draws(solution: Solution, seed: int, numbers: slice) -> tuple[None, Solution]:
+    """For a count model from another package: coefficients from their normal approximation."""
+    size, count = solution.coef.size, numbers.stop - numbers.start
+    noise = [
+        stream(seed, refits.COUNTS, n).standard_normal(size)
+        for n in range(numbers.start, numbers.stop)
+    ]
+    coef = solution.coef + np.array(noise) @ solution.root.T
+    zeros = np.zeros(count, dtype=int)
+    return None, Solution(
+        coef, zeros, np.repeat(solution.root[None], count, 0), zeros, zeros, zeros, zeros
+    )
+
+
+def _refit(refitters: Sequence[_Refitter], numbers: slice) -> list[tuple[Array, Array, Array]]:
+    solutions = [refitter(numbers)[1] for refitter in refitters]
+    with quiet():
+        return [(s.coef, s.root.astype(np.float32), s.status) for s in solutions]
+
+
+def _strata(fit: FittedModel, strata: By) -> Array:
+    losses = fit.severity.data
+    own = set(names_of(strata)) <= set(losses.columns) or fit.data.external is not None
+    return groups_of(losses if own else fit.scope.losses, strata)[0][fit.severity.regression.order]
+
+
+def resample(
+    fit: FittedModel,
+    replicates: int,
+    seed: int,
+    workers: Workers,
+    scheme: str = "post-blackened",
+    interval: str = "studentised",
+    strata: By = None,
+    reselect: bool = True,
+) -> Resampled:
+    """Refit both halves to resampled data. The arguments are those of `bootstrap`."""
+    mains = (fit.frequency.solution, fit.severity.solution)
+    if strata is not None and scheme == "parametric":
+        raise CovriskError('strata apply to scheme="post-blackened" only.')
+    if fit.failed:
+        raise CovriskError(
+            "The fit did not converge, so it cannot be bootstrapped. See its warnings."
+        )
+    if 4 * replicates * sum(main.root.size for main in mains) > limits.REPLICATE_BYTES:
+        raise CovriskError(
+            f"The refits would pass the limit of {limits.REPLICATE_BYTES:,} bytes. Ask for fewer."
+        )
+    sizes = refits.size_refitter(
+        fit.severity, seed, reselect, None if scheme == "parametric" else _strata(fit, strata)
+    )
+    counts: _Refitter = partial(_normal_draws, mains[0], seed)
+    problems = [sizes.problem]
+    if isinstance(fit.frequency, CountEstimate):
+        counts = refits.count_refitter(fit.frequency, seed, reselect)
+        problems.append(fit.frequency.regression.problem)
+
+    coefs = [np.repeat(main.coef[None], replicates + 1, axis=0) for main in mains]
+    roots = [
+        np.repeat(main.root[None].astype(np.float32), replicates + 1, axis=0) for main in mains
+    ]
+    roots[1][0] = refits.cautious_root(fit.severity)
+    if isinstance(fit.frequency, CountEstimate):
+        roots[0][0] = refits.cautious_root(fit.frequency)
+    kept, at_limit = 1, 0
+    for halves in workers.map(
+        partial(_refit, (counts, sizes)), refits.batches(replicates, *problems), "Refitting"
+    ):
+        good = np.all([status != Status.FAILED for _, _, status in halves], axis=0)
+        places = slice(kept, kept := kept + int(good.sum()))
+        for i, (coef, root, _) in enumerate(halves):
+            coefs[i][places], roots[i][places] = coef[good], root[good]
+        at_limit += int(np.sum(halves[1][2][good] != Status.CONVERGED))
+    notes = refits.failure_notes(replicates + 1 - kept, replicates)
+    notes += _caveats(fit, at_limit, replicates)
+    for message in notes:
+        warn(message)
+    of_counts, of_sizes = (Refitted(c[:kept], r[:kept]) for c, r in zip(coefs, roots, strict=True))
+    return Resampled(fit, Replicates(of_counts, of_sizes, seed), interval, at_limit, tuple(notes))
+
+
+def _caveats(fit: FittedModel, at_limit: int, replicates: int) -> list[str]:
+    notes, data = [], fit.data
+    if not fit.converged:
+        notes.append(
+            "The fit is not an interior maximum. Where it is not, intervals are percentile ones, "
+            "and their upper ends are likely too low."
+        )
+    elif at_limit > 0.1 * replicates:
+        notes.append(
+            f"In {at_limit:,} of {replicates:,} refits the severity ended at a bound or a limit. "
+            f"They are kept, but show that the data pin the model down poorly."
+        )
+    designs = fit.severity.regression.designs.values()
+    if any(term.name.startswith("re(") for design in designs for term in design.terms):
+        notes.append(
+            "The severity shrinks units together with re(), so intervals can be too narrow: "
+            "in simulations of sparse units, 95% intervals held the truth about 90% of the time."
+        )
+    few = np.bincount(data.unit_of(data.cells), fit.counts) < _FEW_LOSSES
+    if few.any():
+        notes.append(
+            f"Fewer than {_FEW_LOSSES} losses lie above the threshold for "
+            f"{listing(unit_names(data.first_cells[few], data.by))}. Intervals there are rough."
+        )
+    return notes
