@@ -11,7 +11,7 @@ import numpy as np
 from banks import SETTINGS
 
 import covrisk as cr
-from covrisk.analysis.kri.sensitivity import p_value_of
+from covrisk.model.source import source_of
 from covrisk.parallel import Workers
 
 
@@ -21,7 +21,7 @@ def one_sample(number, sample):
     fit = setting.model("noise", "proxy").fit(
         setting.sample(np.random.default_rng([number, sample, 1]))
     )
-    return [p_value_of(fit, name) < 0.05 for name in ("noise", "proxy", "downtime")]
+    return [source_of(fit).p_value(name) < 0.05 for name in ("noise", "proxy", "downtime")]
 
 
 def main():

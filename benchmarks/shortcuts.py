@@ -6,18 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 import covrisk as cr
-from covrisk.model.annual.planning import plan
+from covrisk.model.source import source_of
 from covrisk.uncertainty.intervals import Draws, capital_draws
-from covrisk.uncertainty.pivots import draw_predictors
 
 REPLICATES = 1000
 
 
 def unit_errors(boot, rows):
     errors = []
-    for cells in plan(boot.fit, rows):
-        eta = draw_predictors(cells, boot._refits, "studentised")
-        draws = capital_draws(cells, eta, np.ones(len(cells)), 0.999)
+    for drawn in source_of(boot).draws(rows):
+        draws = capital_draws(drawn.before, np.ones(drawn.positions.size), 0.999)
         found = draws.ends(0.95)
         every = draws.exact(*np.indices(draws.rough.shape).reshape(2, -1)).reshape(
             draws.rough.shape

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.model.annual.planning import plan
+from covrisk.model.source import source_of
 from covrisk.regression import solver
+from covrisk.regression.result import estimate_of
 from covrisk.uncertainty.intervals import Draws, capital_draws
-from covrisk.uncertainty.pivots import draw_predictors
 from covrisk.uncertainty.refits import size_refitter
 from tests.support import yearly_losses
 
@@ -40,11 +40,11 @@ def test_results_depend_on_the_seed_alone(fit):
 
 
 def test_a_refit_equals_a_fresh_fit_to_the_same_losses(fit):
-    y, solution = size_refitter(fit.severity, 1, True, None)(slice(0, 3))
-    losses = fit.severity.data.assign(loss=1e5 + fit.severity._regression.unsort(y[2]))
+    y, solution = size_refitter(estimate_of(fit.severity), 1, True, None)(slice(0, 3))
+    losses = fit.severity.data.assign(loss=1e5 + estimate_of(fit.severity).regression.unsort(y[2]))
     fresh = fit.model.severity.fit(losses)
     assert solution.loglik[2] == pytest.approx(fresh.loglik, abs=0.02)
-    assert_allclose(solution.coef[2], fresh._solution.coef, atol=1e-3)
+    assert_allclose(solution.coef[2], estimate_of(fresh).solution.coef, atol=1e-3)
 
 
 @pytest.mark.parametrize("scheme", ["post-blackened", "parametric"])
@@ -72,10 +72,8 @@ def test_studentised_interval_of_an_exponential_mean_is_the_exact_one():
 
 @pytest.mark.parametrize("interval", ["studentised", "percentile"])
 def test_rough_quantiles_do_not_move_the_ends(fit, boot, interval):
-    for cells in plan(fit, fit.data.cells[::61]):
-        draws = capital_draws(
-            cells, draw_predictors(cells, boot._refits, interval), np.ones(1), 0.999
-        )
+    for drawn in replace(source_of(boot), interval=interval).draws(fit.data.cells[::61]):
+        draws = capital_draws(drawn.before, np.ones(1), 0.999)
         every = draws.exact(np.arange(199), np.zeros(199, dtype=int))[:, None]
         assert_allclose(draws.ends(0.95), Draws(every).ends(0.95), rtol=0.005)
 
@@ -137,10 +135,9 @@ def test_draws_follow_the_ridge_of_a_truncated_likelihood(family):
     losses["loss"] = cr.LogNormal(7, 2.2).truncate(2e4).rvs(1500, random_state=3)
     severity = cr.Severity(family, threshold=2e4, treatment="truncated")
     fit = cr.LossModel(cr.Frequency(), severity).fit(cr.LossData(losses, by="line"))
-    (cells,) = plan(fit, fit.data.cells[:1])
-    eta = draw_predictors(cells, cr.bootstrap(fit, 199, seed=1)._refits, "studentised")
+    (drawn,) = source_of(cr.bootstrap(fit, 199, seed=1)).draws(fit.data.cells[:1])
     # No fit can be much less sure of the median than the sample median is.
-    shares = cells.annual(eta).severity.sf(losses["loss"].median())
+    shares = drawn.before.severity.sf(losses["loss"].median())
     assert shares.std() < 1.1 * 0.5 / np.sqrt(1500)
 
 

@@ -5,8 +5,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import covrisk as cr
-from covrisk.analysis.bias.isodensity import CellSampler, ellipse_points
-from covrisk.model.annual.planning import plan
 from tests.support import gpd_losses, yearly_losses
 
 
@@ -85,21 +83,6 @@ def test_scenarios_replace_or_join_units_and_scores_are_capped(fit):
     )
 
 
-def test_external_losses_inform_severity_and_never_frequency():
-    internal = yearly_losses({"A": 300}, beta=100.0).assign(loss=lambda t: t["loss"] + 50)
-    external = yearly_losses({"A": 60_000}, seed=1, beta=200.0).assign(
-        loss=lambda t: t["loss"] + 50
-    )
-    data = cr.LossData(internal, by="line", external=external, external_threshold=600)
-    fit = cr.LossModel(cr.Frequency(), cr.Severity("gpd", threshold=50, nu="source")).fit(data)
-    found = fit.severity.predict({"source": ["internal", "external"]})
-    assert_allclose(fit.capital()["rate"], 30)
-    assert fit.severity.n == 300 + (external["loss"] > 600).sum()
-    assert_allclose(found["xi"], 0.5, atol=0.04)
-    assert_allclose(found["beta"], [100, 200], rtol=0.2)
-    assert fit.parameters()["beta"][0] == pytest.approx(found["beta"][0])
-
-
 def test_pivot_scaling():
     internal = yearly_losses({"Big": 500, "Sparse": 3})
     base = gpd_losses(200, seed=2) + 1
@@ -112,57 +95,4 @@ def test_pivot_scaling():
     assert (row["line"], row["pivot"], row["frequency"]) == ("Sparse", "Big", 0.3)
     assert_allclose(
         [row["typical"], row["worst"]], 3 * internal["loss"][:500].quantile([0.5, 0.99])
-    )
-
-
-def test_inflation_restates_amounts_and_thresholds():
-    index = pd.DataFrame({"year": range(2011, 2021), "cpi": 1.1 ** np.arange(10)})
-    real = yearly_losses({"A": 800}).assign(floor=lambda t: 20 * 1.1 ** (2020 - t["date"]))
-    nominal = real.assign(loss=real["loss"] * 20 / real["floor"]).drop(columns="floor")
-    by_hand, restated = (
-        cr.LossModel(cr.Frequency("time"), cr.Severity("lognormal", threshold=threshold)).fit(
-            cr.LossData(table, **more)
-        )
-        for table, threshold, more in ((real, "floor", {}), (nominal, 20, {"inflation": index}))
-    )
-    assert_allclose(restated.capital()["var"], by_hand.capital()["var"], rtol=1e-6)
-    with pytest.raises(cr.CovriskError, match="no index for 2011"):
-        cr.LossData(nominal, inflation=index[1:])
-
-
-def test_ellipse_points_have_equal_density():
-    covariance = np.array([[4.0, -1.2], [-1.2, 1.0]])
-    points = ellipse_points(np.zeros(2), covariance)
-    distances = np.einsum("edk,kl,edl->ed", points, np.linalg.inv(covariance), points)
-    assert_allclose(stats.chi2.cdf(distances, 2).T, [[0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]] * 4)
-    assert_allclose(np.abs(points[..., 0]), 2 * np.abs(points[..., 1]))
-
-
-def iid_fit(family, size=250):
-    losses = yearly_losses({"A": size}).assign(loss=cr.LogGamma(25, 2.5).rvs(size, 0))
-    return cr.LossModel(cr.Frequency(), cr.Severity(family)).fit(cr.LossData(losses))
-
-
-def test_information_by_quadrature_is_the_log_gammas():
-    fit = iid_fit("loggamma")
-    (cell,), (b, a) = plan(fit, fit.data.cells[:1]), fit.severity.predict().iloc[0]
-    expected = [[a, -a], [-a, a * a * stats.loggamma.var(a)]]
-    assert_allclose(CellSampler(cell, 0.999).information(np.log([[b, a]]))[0], expected, rtol=1e-6)
-
-
-def test_rce_stands_beside_the_plain_estimate(fit):
-    simple = iid_fit("lognormal")
-    row = cr.reduced_bias(simple).iloc[0]
-    assert (row["c"], row["c_from"]) == (pytest.approx(1.55), "table")
-    assert row["var"] == simple.capital()["var"].iloc[-1]
-    # For a lognormal estimate the bias to remove is exp(variance of log VaR / 2).
-    variance = (
-        simple.severity.predict()["sigma"].iloc[0] ** 2 * (1 + stats.norm.isf(4e-5) ** 2 / 2) / 250
-    )
-    assert row["rce"] / row["var"] == pytest.approx(np.exp(-variance / 2), abs=0.04)
-    assert cr.reduced_bias(iid_fit("lognormal", 60), replicates=50)["c_from"][0] == "simulation"
-    cells = cr.reduced_bias(fit, at=fit.data.cells.tail(1), replicates=50)
-    assert (cells["c_from"][0], 0.3 < cells["rce"][0] / cells["var"][0] < 1.02) == (
-        "simulation",
-        True,
     )

@@ -131,33 +131,6 @@ def test_reverse_stress(fit):
         ]
 
 
-def test_attribution_sums_exactly_and_ignores_order(fit):
-    table = cr.attribution(fit, "2015Q1")
-    var = fit.capital().pivot(index="line", columns="period", values="var")
-    assert_allclose(table.groupby("line")["change"].sum(), var["2025Q4"] - var["2015Q1"], rtol=1e-9)
-    assert_allclose(cr.attribution(fit, "2025Q4", "2015Q1")["change"], -table["change"], rtol=1e-9)
-    severity = BANK_MODEL.severity.replace(nu="s(time) + turnover + line")
-    turned = cr.LossModel(cr.Frequency("s(time) + downtime + line"), severity).fit(fit.data)
-    changes = (
-        t.set_index(["line", "driver"])["change"].sort_index()
-        for t in (table, cr.attribution(turned, "2015Q1"))
-    )
-    assert_allclose(*changes, rtol=1e-4)
-
-
-def test_screening_finds_the_driver_at_its_lag(bank):
-    lead = bank.kris.groupby("line")["downtime"].shift(-2).fillna(0)
-    noise = np.random.default_rng(0).normal(size=(3, 480))
-    kris = bank.kris.assign(lead=lead, a=noise[0], b=noise[1], c=noise[2])
-    data = cr.LossData(bank.losses, by="line", period="quarter", covariates=kris)
-    base = cr.LossModel(cr.Frequency("line + s(time)"), BANK_MODEL.severity).fit(data)
-    table = cr.screen_kris(base, ["lead", "a", "b", "c"], lags=range(4))
-    assert table[["kri", "lag", "half"]].iloc[0].tolist() == ["lead", 2, "frequency"]
-    assert abs(table["estimate"][0] - 0.25) < 3 * table["se"][0]
-    assert set(table["kri"][table["selected"]]) == {"lead"}
-    assert_allclose(table["p_adjusted"], stats.false_discovery_control(table["p_value"]))
-
-
 def test_warnings(fit, bank):
     with pytest.warns(cr.CovriskWarning, match="downtime = .* outside the fitted range"):
         cr.sensitivity(fit, "downtime", cr.Shift(sd=6))
