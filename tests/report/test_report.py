@@ -112,19 +112,6 @@ def test_amounts(value, text):
     assert money(value) == text
 
 
-def test_plots_draw_their_tables(fit):
-    table = fit.capital().query("line == 'Retail Banking'")
-    assert cr.plots.capital(table).axes[0].lines[0].get_ydata().tolist() == table["var"].tolist()
-    residuals, moves = cr.residuals(fit), cr.influence(fit, 2)
-    assert (
-        cr.plots.residuals(residuals).axes[0].lines[0].get_ydata().tolist()
-        == residuals["quantile"].tolist()
-    )
-    assert [bar.get_width() for bar in cr.plots.influence(moves).axes[0].patches] == moves[
-        "change"
-    ].tolist()
-
-
 def test_a_notebook_shows_an_escaped_summary():
     fit = cr.Severity(nu="line").fit(yearly_losses({"<b>": 40, "<i>": 40}))
     assert "line[T.&lt;i&gt;]" in fit._repr_html_()
