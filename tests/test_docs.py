@@ -1,9 +1,14 @@
-"""The manual's code runs, its links lead somewhere, and its lists are complete."""
+"""The manual's figures are right, its links lead somewhere, and its lists are complete."""
 
+import ast
 import re
 import tomllib
 
+import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
 import covrisk as cr
 from covrisk import limits
@@ -20,10 +25,178 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_and_links(page, tmp_path, monkeypatch):
+class Page:
+    """A page's code, run from top to bottom. Its variables are attributes."""
+
+    def __init__(self, path):
+        self._shown, variables = {}, {"__name__": "manual"}
+        for statement in ast.parse("\n".join(blocks(path, "python"))).body:
+            source = ast.unparse(statement)
+            if isinstance(statement, ast.Expr):
+                source = source.removeprefix("print")
+                self._shown[source] = eval(compile(source, path, "eval"), variables)  # noqa: S307
+            else:
+                exec(compile(source, path, "exec"), variables)  # noqa: S102
+        vars(self).update(variables)
+
+    def shown(self, text):
+        """The value of the first expression, printed or bare, whose source contains `text`."""
+        values = [value for source, value in self._shown.items() if text in source]
+        assert values, f"The page no longer shows {text}"
+        return values[0]
+
+
+def covered(table, truth):
+    """The share of a table's intervals that hold the truth."""
+    truth = np.asarray(truth)
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
+
+
+def assert_true_kri_effects(table):
+    """VaR is nearly proportional to scale × rate^ξ, and the bank's KRIs act on their logarithms."""
+    slopes = table["kri"].map({"turnover": 0.3, "downtime": 0.25 * 0.6}).astype(float)
+    found = np.log(table["var_shifted"] / table["var"]) / table["shift"]
+    assert_allclose(found, slopes, atol=0.13)  # three standard errors of the slope of turnover
+    assert_allclose(table["via_frequency"] + table["via_severity"], table["change"])
+    assert covered(table, table["change"]) == 1
+
+
+def check_readme(page, bank):
+    assert covered(page.boot.capital(), bank.capital()["var"]) > 0.9
+    assert_true_kri_effects(page.shown("cr.sensitivity"))
+
+
+def check_tutorial(page, bank):
+    assert_allclose(page.data.losses["loss"], bank.losses["loss"])
+    assert page.choice.threshold == pytest.approx(bank.threshold, rel=0.25)
+    assert page.shown("cr.goodness_of_fit")["ad_p"].item() > 0.05
+    assert page.shown("cr.dispersion")["dispersion"].item() == pytest.approx(1, abs=0.15)
+    assert covered(page.capital, bank.capital()["var"]) > 0.9
+    assert_true_kri_effects(page.shown("cr.sensitivity"))
+    firm, lines = page.shown("cr.Firm").iloc[0], page.shown("capital.query")["var"]
+    assert firm["sum_of_var"] == pytest.approx(lines.sum(), rel=1e-3)
+    assert lines.max() < firm["var"] < lines.sum()
+
+
+def check_kri_sensitivity(page, bank):
+    table, now = page.table, bank.kris.query("period == '2025Q4'")
+    assert_true_kri_effects(table)
+    assert (table["material"] == (table["change"].abs() >= 5e6)).all()
+
+    def var_at(rows):
+        return page.fit.capital(at=rows)["var"].to_numpy()
+
+    stressed = now.assign(downtime=now["downtime"] + bank.kris["downtime"].std(), turnover=2.0)
+    assert_allclose(page.shown("cr.stress")["var_shifted"], var_at(stressed), rtol=2e-3)
+    reached = now.assign(turnover=page.shown("cr.reverse_stress")["value"].to_numpy())
+    assert_allclose(var_at(reached), 0.9 * var_at(now), rtol=1e-3)
+    parts = page.shown("cr.attribution").groupby("line")["change"].sum()
+    assert_allclose(parts, var_at(now) - var_at(bank.kris.query("period == '2020Q4'")), rtol=1e-2)
+    # With the true drivers in the model, the KRI that only follows them is not selected.
+    assert page.shown("cr.screen_kris")["selected"].tolist() == [False] * 6
+
+
+def check_time_varying_var(page, bank):
+    exact = page.fit.capital()["var"]
+    levels = page.shown("fit.capital(level").groupby("level")["var"]
+    assert_allclose(levels.get_group(0.999), exact, rtol=1e-3)
+    assert (levels.get_group(0.99).to_numpy() < exact).all()
+
+    parameters = page.shown("boot.parameters")
+    for name, truth in (("xi", bank.truth["xi"]), ("beta", bank.truth["beta"])):
+        assert truth.between(parameters[f"{name}_lower"], parameters[f"{name}_upper"]).mean() > 0.85
+    # A Poisson fit expects as many losses as it saw, and a cell's rate is for four quarters.
+    assert parameters["rate"].sum() / 4 == pytest.approx((bank.losses["loss"] > 1e5).sum())
+    rate, xi, beta = (parameters[name] for name in ("rate", "xi", "beta"))
+    closed_form = stats.genpareto.isf(0.001 / rate, xi, 1e5, beta)
+    assert_allclose(page.shown("paper.capital")["var"], closed_form)
+
+    totals = page.result.forecasts["total"]
+    assert totals.sum() == pytest.approx(bank.losses.query("date >= '2024'")["loss"].sum())
+    ours = cr.LossModel(cr.Frequency("line + downtime"), page.model.severity).fit(page.fit.data)
+    assert_allclose(page.shown("cr.LossModel(theirs")["var"], ours.capital()["var"], rtol=1e-4)
+
+
+def check_severity(page, bank):
+    fitted = page.sev.predict({"line": "Retail Banking", "turnover": 0.5}).iloc[0]
+    lognormal = stats.lognorm(fitted["sigma"], scale=np.exp(fitted["mu"]))
+    seen = lognormal.sf(1e5)
+    beyond, quantile, mean, draws = page.shown("dist.sf")
+    assert_allclose([beyond, quantile], [lognormal.sf(1e7) / seen, lognormal.isf(0.001 * seen)])
+    assert stats.kstest(draws, lambda x: 1 - lognormal.sf(x) / seen).pvalue > 0.01
+    # The largest loss in 1,000 years plus the mean total is close to VaR.
+    approximation = lognormal.isf(0.001 / 25 * seen) + 25 * mean
+    assert page.shown("cr.Poisson(25)") == pytest.approx(approximation, rel=0.05)
+
+    statistic = 2 * (page.sev.loglik - page.simpler.loglik)
+    ratio = page.shown("cr.likelihood_ratio").iloc[0]
+    assert ratio["p_value"] == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-6, abs=0)
+    comparison = page.shown("cr.compare(")
+    assert_allclose(comparison["aic"], 2 * (comparison["edf"] - comparison["loglik"]))
+    assert page.spliced.sf(1e5) == pytest.approx((bank.losses["loss"] > 1e5).mean())
+
+
+def check_firm_wide(page, bank):
+    total, parts = page.shown("firm.capital").iloc[0], page.shown("firm.allocate")
+    lines = page.fit.capital().query("period == '2025Q4'")["var"]
+    assert total["sum_of_var"] == pytest.approx(lines.sum(), rel=1e-3)
+    assert total["diversification"] == pytest.approx(1 - total["var"] / total["sum_of_var"])
+    assert parts["allocated"].sum() == pytest.approx(total["var"])
+    scored = parts["line"] == "Retail Banking"
+    assert_allclose(parts["adjustment"], 0.1 * scored * parts["allocated"])
+    # The bank's lines are independent.
+    assert_allclose(page.shown("firm.correlation"), np.eye(len(lines)), atol=0.4)
+    assert_true_kri_effects(page.shown("firm.sensitivity"))
+
+    assert page.cyber.severity.ppf(0.99) == pytest.approx(50e6)
+    with_cyber = page.shown("scenarios=")["sum_of_var"].item()
+    assert with_cyber == pytest.approx(lines.sum() + page.cyber.value_at_risk(), rel=1e-3)
+    reduced = page.shown("cr.reduced_bias").iloc[0]
+    assert reduced["rce"] < reduced["var"] == pytest.approx(lines.iloc[-1], rel=1e-3)
+    assert page.shown("cr.basic_indicator") == pytest.approx(0.15 * 1235e6 / 3)
+    assert page.shown("cr.standardised_charge") == pytest.approx((0.12 * 1e9 + 0.18 * 2.8e8) / 3)
+
+
+def check_formulas(page, bank):
+    assert page.panel["count"].sum() == (bank.losses["loss"] > 1e5).sum()
+    # The bank has differences between lines and a trend, but no seasons.
+    line, trend, seasons = (
+        page.shown(".terms").set_index("term")["p_value"].filter(like=text).item()
+        for text in ("line", "s(time", "s(quarter")
+    )
+    assert max(line, trend) < 1e-6
+    assert seasons > 0.05
+
+
+def check_input_files(page, bank):
+    late = bank.losses["date"] > pd.Timestamp("2025-08-15")
+    assert page.shown("account.rows")["row"].tolist() == bank.losses.index[late].tolist()
+    assert page.data.account.used == len(page.data.losses) == (~late).sum()
+
+
+CHECKS = {
+    "README.md": check_readme,
+    "tutorial.md": check_tutorial,
+    "kri-sensitivity.md": check_kri_sensitivity,
+    "time-varying-var.md": check_time_varying_var,
+    "severity.md": check_severity,
+    "firm-wide.md": check_firm_wide,
+    "formulas.md": check_formulas,
+    "input-files.md": check_input_files,
+}
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in PAGES if blocks(path, "python")], ids=lambda path: path.name
+)
+def test_a_pages_figures(path, bank, tmp_path, monkeypatch):
+    assert path.name in CHECKS, "A page with code needs a check of its figures"
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "manual"})  # noqa: S102
+    CHECKS[path.name](Page(path), bank)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_settings_and_links(page):
     if settings := blocks(page, "toml"):
         validate(tomllib.loads("\n".join(settings)))
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
