@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from covrisk.arrays import Array
 from covrisk.tables.labels import Labels
+
+#: What a formula learnt from its fitting data. Saved models hold it, so its keys and their
+#: meanings are part of the file format. Arrays in it come back from a file as lists.
+State = dict[str, Any]
+_Learnt = TypeVar("_Learnt")
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,7 @@ class Context:
 
     columns: Mapping[str, Array | Labels]
     weights: Array
-    state: dict[str, Any]
+    state: State
     elsewhere: "Context | None" = None
 
     @property
@@ -32,7 +37,7 @@ class Context:
         """One column."""
         return self.columns[name]
 
-    def learn(self, key: str, compute: Callable[[], Any]) -> Any:
+    def learn(self, key: str, compute: Callable[[], _Learnt]) -> _Learnt:
         """What `compute` gave the first time that `key` was asked for."""
         if key not in self.state:
             self.state[key] = compute()

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,11 +9,11 @@ from scipy import linalg
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, listing
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context
+from covrisk.formula.context import Context, State
 from covrisk.formula.expression import numbers
 from covrisk.formula.parametric import parametric_blocks
 from covrisk.formula.parse import Formula
-from covrisk.formula.smooths import random_effect, smooth
+from covrisk.formula.smooths.registry import SMOOTHS
 from covrisk.tables.labels import Labels
 
 #: A column is aliased if no more than this share of its spread is new.
@@ -43,7 +42,7 @@ class Design:
     """
 
     formula: Formula
-    state: dict[str, Any]
+    state: State
     names: list[str]
     terms: list[Term]
     centre: Array
@@ -69,11 +68,7 @@ def _blocks(formula: Formula, context: Context) -> tuple[list[Block], Array]:
         if factor.function == "offset":
             offset = offset + numbers(factor.arguments["x"], context)
         else:
-            blocks += (
-                smooth(factor, context)
-                if factor.function == "s"
-                else [random_effect(factor, context)]
-            )
+            blocks += SMOOTHS[factor.function].blocks(factor, context)
         check_size(
             f"With {factor.label}, the formula", context.size, sum(len(b.names) for b in blocks)
         )
@@ -112,16 +107,16 @@ def learn_design(formula: Formula, context: Context) -> tuple[Design, Array, Arr
 
 def _standardise(
     raw: Array, free: Array, owners: list[Block], names: list[str], context: Context
-) -> dict[str, Any]:
+) -> State:
     """Centre the unpenalised columns and make them orthonormal, refusing any that are aliased."""
     share = context.weights / context.weights.sum()
     centre = np.zeros(len(names))
     if owners and not owners[0].variables:
-        centre[1:] = (share @ raw * free)[1:]
+        centre[1:] = np.where(free, share @ raw, 0.0)[1:]
     columns = [int(i) for i in np.flatnonzero(free)]
     weighted = raw[:, columns] - centre[columns]
     weighted *= np.sqrt(share)[:, None]
-    triangle: Any = np.linalg.qr(weighted, mode="r") if columns else np.empty((0, 0))
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r")) if columns else np.empty((0, 0))
     triangle = np.vstack([triangle, np.zeros((len(columns) - len(triangle), len(columns)))])
     while True:
         spread = np.linalg.norm(triangle, axis=0)
@@ -136,7 +131,7 @@ def _standardise(
             names[columns[at]], owners[columns[at]], [owners[columns[i]] for i in involved]
         )
         del columns[at]
-        triangle = np.linalg.qr(np.delete(triangle, at, axis=1), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, at, axis=1), mode="r"))
     rotation = np.eye(len(names))
     if columns:
         triangle = triangle * np.sign(np.diag(triangle))[:, None]

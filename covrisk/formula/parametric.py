@@ -3,7 +3,6 @@
 import ast
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,8 @@ from covrisk.tables.labels import Labels, label_text, looks_numeric
 
 _BASES = ("bs", "cr", "poly")
 Columns = tuple[list[str], Array]
+#: A term's factors, and its products of factors with whether each drops a level.
+_Coding = tuple[list[str], list[list[tuple[str, bool]]]]
 
 
 def parametric_blocks(formula: Formula, context: Context) -> list[Block]:
@@ -35,7 +36,7 @@ def parametric_blocks(formula: Formula, context: Context) -> list[Block]:
         term = ":".join(factor.label for factor in factors) or "Intercept"
         names, matrices = [], []
         for part in parts:
-            widths = [len(levels[key]) - reduced for key, reduced in part if levels[key]]
+            widths = [len(found) - int(less) for key, less in part if (found := levels[key])]
             check_size(term, context.size, total + math.prod(widths))
             coded = [_encode(formula.factors[k], levels[k], less, context) for k, less in part]
             total += math.prod(len(labels) for labels, _ in coded)
@@ -51,19 +52,19 @@ def parametric_blocks(formula: Formula, context: Context) -> list[Block]:
 
 
 @lru_cache(maxsize=256)
-def _coding(algebra: str, kinds: tuple[tuple[str, bool], ...]) -> list[Any]:
+def _coding(algebra: str, kinds: tuple[tuple[str, bool], ...]) -> list[_Coding]:
     """For each term, its products of factors and whether each factor drops a level."""
     sample = {
         key: pd.Categorical(["a", "b"]) if labelled else [0.0, 1.0] for key, labelled in kinds
     }
     if not sample:
-        return [[[], [[]]]] if algebra == "1" else []
-    matrix: Any = Wilkinson(algebra).get_model_matrix(pd.DataFrame(sample), output="numpy")
+        return [([], [[]])] if algebra == "1" else []
+    matrix = Wilkinson(algebra).get_model_matrix(pd.DataFrame(sample), output="numpy")
     return [
-        [
+        (
             [factor.expr for factor in row.term.factors if factor.expr in sample],
-            [[[f.factor.expr, f.reduced] for f in part.factors] for part in row.scoped_terms],
-        ]
+            [[(f.factor.expr, f.reduced) for f in part.factors] for part in row.scoped_terms],
+        )
         for row in matrix.model_spec.structure
     ]
 
@@ -80,7 +81,7 @@ def _values(factor: Factor, context: Context) -> Array | Labels:
     return evaluate(factor.arguments["x"] if factor.function == "C" else factor.tree, context)
 
 
-def _levels(factor: Factor, context: Context) -> Any:
+def _levels(factor: Factor, context: Context) -> list[str] | None:
     """The levels of a categorical factor, or None for a numeric one."""
 
     def find() -> list[str] | None:
@@ -126,21 +127,21 @@ def _encode(factor: Factor, levels: list[str] | None, reduced: bool, context: Co
     return [f"{factor.label}[{name}]" for name in names], coding[codes]
 
 
-def _contrast(factor: Factor, levels: list[str]) -> list[Any]:
-    call: Any = factor.arguments.get("contrast")
-    kind = call.func.id if call else "Treatment"
+def _contrast(factor: Factor, levels: list[str]) -> Columns:
+    call = factor.arguments.get("contrast")
+    kind = ast.unparse(call.func) if isinstance(call, ast.Call) else "Treatment"
     reference = levels[0]
     if kind != "Treatment" and len(levels) > 1:
         table = getattr(contrasts, f"{kind}Contrasts")().get_coding_matrix(levels)
-        return [[f"{kind[0]}.{name}" for name in table.columns], table.to_numpy()]
-    if call and call.args:
+        return [f"{kind[0]}.{name}" for name in table.columns], table.to_numpy()
+    if isinstance(call, ast.Call) and call.args:
         given = call.args[0]
         reference = (
             label_text(given.value) if isinstance(given, ast.Constant) else ast.unparse(given)
         )
         check_choice(f"reference level in {factor.label}", reference, levels)
     others = [i for i, level in enumerate(levels) if level != reference]
-    return [[f"T.{levels[i]}" for i in others], np.eye(len(levels))[:, others]]
+    return [f"T.{levels[i]}" for i in others], np.eye(len(levels))[:, others]
 
 
 def _basis(factor: Factor, x: Array, context: Context) -> Array:

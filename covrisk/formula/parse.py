@@ -10,15 +10,16 @@ import re
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 from formulaic import Formula as Wilkinson
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Token
 
 from covrisk import limits
 from covrisk.errors import CovriskError
-from covrisk.formula.expression import SMOOTHS, Factor, check_factor
+from covrisk.formula.checking import STANDALONE, check_factor
+from covrisk.formula.expression import Factor
 
 _QUOTED = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()")
@@ -42,7 +43,7 @@ class Formula:
         return tuple(dict.fromkeys(name for part in parts for name in part.variables))
 
 
-def parse(text: Any) -> Formula:
+def parse(text: object) -> Formula:
     """Parse the right-hand side of a formula."""
     if not isinstance(text, str):
         raise CovriskError(f'A formula must be text, such as "line + s(time)"; got {text!r}.')
@@ -127,9 +128,9 @@ def _abstract(text: str) -> tuple[str, dict[str, Factor]]:
     return " ".join(pieces), factors
 
 
-def _most_terms(node: Any) -> int:
+def _most_terms(node: ASTNode | Token) -> int:
     """A bound on the work of expanding a node, found without expanding it."""
-    if not hasattr(node, "args"):
+    if not isinstance(node, ASTNode):
         return 1
     counts = [_most_terms(argument) for argument in node.args]
     symbol = node.operator.symbol
@@ -146,11 +147,10 @@ def _most_terms(node: Any) -> int:
 
 def _expand(text: str, algebra: str, factors: dict[str, Factor]) -> Formula:
     _most_terms(DefaultFormulaParser().get_ast(algebra))
-    wilkinson: Any = Wilkinson(algebra)
     terms, smooths, intercept = [], [], "0"
-    for term in wilkinson:
+    for term in Wilkinson(algebra):
         keys = [factor.expr for factor in term.factors if factor.expr in factors]
-        special = [factors[key] for key in keys if factors[key].function in SMOOTHS]
+        special = [factors[key] for key in keys if factors[key].function in STANDALONE]
         if "0" in [factor.expr for factor in term.factors]:
             raise CovriskError("0 cannot be part of an interaction.")
         if len(keys) > limits.INTERACTION_ORDER:

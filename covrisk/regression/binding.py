@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array, Values
 from covrisk.errors import CovriskError, listing, warn
-from covrisk.formula.context import Context
+from covrisk.formula.context import Context, State
 from covrisk.formula.design import Design, Term, learn_design
 from covrisk.formula.parse import Formula
+from covrisk.formula.smooths.registry import SMOOTHS
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
 from covrisk.regression.observations import Observations
@@ -21,7 +21,7 @@ from covrisk.tables.labels import Labels, distinct_rows
 
 Columns = Mapping[str, Array | Labels]
 #: What each parameter's formula learnt from the data, as a saved model holds it.
-States = Mapping[str, dict[str, Any]]
+States = Mapping[str, State]
 
 
 @dataclass(frozen=True)
@@ -177,19 +177,13 @@ def _ranges(
     ]
     ranges = {}
     for factor in factors:
-        if factor.function in ("C", "re", "offset") or (
-            factor.function == "s" and factor.option("bs") == "cc"
-        ):
+        smooth = SMOOTHS.get(factor.function)
+        if factor.function in ("C", "offset") or (smooth and not smooth.is_extrapolated(factor)):
             continue
         for name in factor.variables:
-            found = [
-                v for t in tables if isinstance(v := t.get(name), np.ndarray) and v.dtype != bool
-            ]
-            if found:
-                ranges[name] = (
-                    min(float(v.min()) for v in found),
-                    max(float(v.max()) for v in found),
-                )
+            values = [table.get(name) for table in tables]
+            if found := [v for v in values if isinstance(v, np.ndarray) and v.dtype != bool]:
+                ranges[name] = float(min(map(np.min, found))), float(max(map(np.max, found)))
     return ranges
 
 

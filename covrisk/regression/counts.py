@@ -11,14 +11,14 @@ from covrisk.errors import CovriskError, check_choice
 from covrisk.formula.parse import parse
 from covrisk.regression.binding import Regression, States, bind
 from covrisk.regression.endings import ending_message, limits_reached, maximise
-from covrisk.regression.estimate import Estimate, RowsLike
+from covrisk.regression.estimate import Estimate
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.observations import Observations
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import RUNAWAY, Status
-from covrisk.tables.columns import get_column, is_one_row, numeric_column
+from covrisk.tables.columns import RowsLike, get_column, is_one_row, numeric_column
 from covrisk.tables.reasons import account_for, set_aside
 
 
@@ -114,11 +114,8 @@ def fit_counts(
     poisson_limit = False
     if solution.status != Status.CONVERGED:
         found = limits_reached(regression, solution)
-        poisson_limit = (
-            "size" in found
-            and solution.last_step[-1] > RUNAWAY
-            and solution.status != Status.FAILED
-        )
+        growing = "size" in found and solution.last_step[-1] > RUNAWAY
+        poisson_limit = growing and solution.status != Status.FAILED
         if poisson_limit:
             del found["size"]
             notes.append(
@@ -171,19 +168,22 @@ class FrequencyFit(RegressionFit):
     @property
     def edf(self) -> float:
         """Effective degrees of freedom of the mean. `aic` and `bic` also count the size."""
-        return self._estimate.estimated - (self.model.family == "negbin")
+        return self._estimate.estimated - (1 if self.model.family == "negbin" else 0)
 
     def _heading(self) -> str:
         exposure = f", exposure {self.exposure}" if self.exposure else ""
         return f"Frequency, {self.model.family}{exposure}"
 
-    def predict(self, rows: RowsLike = None, *, standard_errors: bool = False) -> pd.DataFrame:
+    def predict(
+        self, rows: RowsLike | None = None, *, standard_errors: bool = False
+    ) -> pd.DataFrame:
         """The `mean` per period at `rows`, exposure included, and the `size` for "negbin"."""
         table = super().predict(rows, standard_errors=standard_errors)
         return table.assign(size=np.inf) if self._estimate.poisson_limit else table
 
-    def distribution(self, rows: RowsLike = None) -> Counts:
+    def distribution(self, rows: RowsLike | None = None) -> Counts:
         """The distribution of one period's count at each of `rows`."""
         table = self.predict(rows)
-        values = table.iloc[0] if is_one_row(rows) else table
+        pick: int | slice = 0 if is_one_row(rows) else slice(None)
+        values = {name: table[name].to_numpy()[pick] for name in table.columns}
         return NegativeBinomial(values["mean"], values.get("size", np.inf))

@@ -65,18 +65,16 @@ def size_caveats(regression: Regression, solution: Solution) -> tuple[str, ...]:
         with quiet():
             seen = likelihood.linked.derivatives("logsf", likelihood.truncation[cut], parameters)
             error = np.linalg.norm(rows.take(cut).chain(seen.gradient) @ solution.root, axis=1)
+        # The log of the share seen has a standard error above one.
         vague = bool(np.median(error) > 1)
         least = np.exp(np.median(seen.value))
-        share = (
-            f"{1 - least:.2%}"
-            if least > 1e-4
-            else f"over 99.99% (all but {max(least, 1e-300):.1g})"
-        )
+        share = f"over 99.99% (all but {max(least, 1e-300):.1g})"
+        if least > 1e-4:
+            share = f"{1 - least:.2%}"
         unseen = f" The fit implies that {share} of all losses lie unseen below the threshold."
     if solution.status != Status.CONVERGED:
-        return (
-            ending_message(regression, solution, limits_reached(regression, solution)) + unseen,
-        )
+        found = limits_reached(regression, solution)
+        return (ending_message(regression, solution, found) + unseen,)
     if vague:
         return (
             f"The truncated {likelihood.linked.family.name} likelihood is nearly flat along a "

@@ -1,6 +1,5 @@
 """A solved regression, as the layers above use it. Users see it through `RegressionFit`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -15,9 +14,7 @@ from covrisk.regression.binding import Regression, warn_outside
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.problem import Rows
 from covrisk.regression.solver import Solution, Status
-from covrisk.tables.columns import as_rows
-
-RowsLike = pd.DataFrame | Mapping[str, object] | None
+from covrisk.tables.columns import RowsLike, as_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +106,7 @@ class Estimate:
         """Parameters from predictors."""
         return self.regression.linked.parameters(eta)
 
-    def design_at(self, rows: RowsLike) -> tuple[pd.DataFrame, Rows]:
+    def design_at(self, rows: RowsLike | None) -> tuple[pd.DataFrame, Rows]:
         """A user's rows, or those fitted, with their design. It warns of extrapolation."""
         frame = self.data if rows is None else as_rows(rows)
         design = self.rows(frame)

@@ -1,11 +1,10 @@
 """Link functions between a parameter and its linear predictor."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from covrisk.arrays import Values
+from covrisk.arrays import Array, Values
 
 
 @dataclass(frozen=True)
@@ -19,11 +18,12 @@ class Link:
         """The predictor at `parameter`."""
         return parameter if self.shift is None else np.log(self.shift + parameter)
 
-    def inverse(self, eta: Values) -> Values:
+    def inverse(self, eta: Values) -> Array:
         """The parameter at the predictor `eta`."""
         if self.shift is None:
-            return eta
-        exponential: Callable[..., Values] = np.expm1 if self.shift else np.exp
+            return np.asarray(eta)
+        exponential = np.expm1 if self.shift else np.exp
+        # Beyond ±700 the exponential overflows or vanishes.
         return exponential(np.clip(eta, -700.0, 700.0))
 
     def slopes(self, parameter: Values) -> tuple[Values, Values]:

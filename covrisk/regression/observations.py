@@ -34,7 +34,7 @@ class Observations:
         return replace(self, amounts=self.amounts[order], **conditions)
 
     def loglik(
-        self, linked: LinkedFamily, counts: Array, y: Array, parameters: dict[str, Values]
+        self, linked: LinkedFamily, counts: Array, y: Array, parameters: dict[str, Array]
     ) -> list[Array]:
         """Each distinct row's log-likelihood, gradient and Hessian, in one flat list.
 

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
-from covrisk.arrays import Array, chunks, quiet
+from covrisk.arrays import Array, Values, chunks, quiet
 from covrisk.regression.families.base import pairs
 from covrisk.regression.likelihood import Likelihood
 
 #: A parameter's bound is a quadratic wall of this stiffness per observation.
 _STIFFNESS = 1e4
+#: Entries in one temporary array, few enough to stay in the processor's cache.
+_CHUNK = 2**17
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Rows:
         """The predictors."""
         return [part + offset for part, offset in zip(self.linear(coef), self.offsets, strict=True)]
 
-    def take(self, index: Any) -> "Rows":
+    def take(self, index: Array | slice | list[int]) -> "Rows":
         """Some of the rows."""
         return Rows([x[index] for x in self.matrices], [offset[index] for offset in self.offsets])
 
-    def chain(self, slopes: Sequence[Array]) -> Array:
+    def chain(self, slopes: Sequence[Values]) -> Array:
         """Each row's gradient in the coefficients, from its slopes in the predictors."""
-        parts = [slope[..., None] * x for slope, x in zip(slopes, self.matrices, strict=True)]
+        parts = [np.expand_dims(s, -1) * x for s, x in zip(slopes, self.matrices, strict=True)]
         return np.concatenate(parts, axis=-1)
 
     def gram(self, weights: Sequence[Array]) -> Array:
@@ -60,16 +61,16 @@ class Rows:
 
 def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
     batch = len(weights)
-    (rows, width) = left.shape
+    rows, width = left.shape
     other = right.shape[1]
     total = np.zeros((batch, width, other))
     if batch > other:
         # One product with the rows' outer products serves every problem.
-        for part in chunks(rows, 2**17 / max(width * other, 1)):
+        for part in chunks(rows, _CHUNK / max(width * other, 1)):
             outer = left[part, :, None] * right[part, None, :]
             total += (weights[:, part] @ outer.reshape(len(outer), -1)).reshape(total.shape)
     else:
-        for part in chunks(rows, max(256, 2**17 / max(batch * width, 1))):
+        for part in chunks(rows, max(256, _CHUNK / max(batch * width, 1))):
             total += (left[part].T * weights[:, None, part]) @ right[part]
     return total
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from covrisk.regression.estimate import Estimate, RowsLike
+from covrisk.regression.estimate import Estimate
+from covrisk.tables.columns import RowsLike
 
 _Kind_co = TypeVar("_Kind_co", bound=Estimate, covariant=True)
 
@@ -26,17 +27,7 @@ class Summary(str):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionFit:
-    """A fitted regression.
-
-    Attributes
-    ----------
-    data : DataFrame
-        The rows that were fitted.
-    left_out : dict
-        The number of other rows, by reason.
-    warnings : tuple of str
-        Every warning that fitting gave.
-    """
+    """A fitted regression."""
 
     _estimate: Estimate
 
@@ -92,11 +83,8 @@ class RegressionFit:
 
     @cached_property
     def _names(self) -> pd.MultiIndex:
-        names = [
-            (key, name)
-            for key, design in self._estimate.regression.designs.items()
-            for name in design.names
-        ]
+        designs = self._estimate.regression.designs
+        names = [(key, name) for key, design in designs.items() for name in design.names]
         return pd.MultiIndex.from_tuples(names, names=["parameter", "coefficient"])
 
     @property
@@ -127,7 +115,9 @@ class RegressionFit:
             rows, columns=["parameter", "term", "edf", "statistic", "df", "p_value"]
         )
 
-    def predict(self, rows: RowsLike = None, *, standard_errors: bool = False) -> pd.DataFrame:
+    def predict(
+        self, rows: RowsLike | None = None, *, standard_errors: bool = False
+    ) -> pd.DataFrame:
         """The parameters at `rows`, a column each.
 
         Parameters
@@ -137,14 +127,13 @@ class RegressionFit:
         standard_errors : bool
             Add `se_<parameter>`, the standard error of each predictor on its link scale.
         """
-        frame, design = self._estimate.design_at(rows)
-        parameters = self._estimate.parameters(design.eta(self._estimate.solution.coef))
-        table = dict(self._estimate.regression.linked.reported(parameters))
+        estimate = self._estimate
+        frame, design = estimate.design_at(rows)
+        parameters = estimate.parameters(design.eta(estimate.solution.coef))
+        table = estimate.regression.linked.reported(parameters)
         if standard_errors:
             for name, x, block in zip(parameters, design.matrices, design.blocks, strict=True):
-                table[f"se_{name}"] = np.linalg.norm(
-                    x @ self._estimate.solution.root[block], axis=1
-                )
+                table[f"se_{name}"] = np.linalg.norm(x @ estimate.solution.root[block], axis=1)
         return pd.DataFrame(table, index=frame.index)
 
     def _heading(self) -> str:
@@ -172,7 +161,7 @@ class RegressionFit:
             f"Note: {term.name}: {term.note}." for _, term, _ in regression.terms() if term.note
         ]
         notes += [f"Warning: {message}" for message in self.warnings]
-        return Summary("\n".join([*lines, *([""] if notes else []), *notes]))
+        return Summary("\n".join([*lines, "", *notes] if notes else lines))
 
     def __repr__(self) -> str:
         return f"<{self._heading()}: n={self.n:,}, loglik={self.loglik:,.2f}, {self.status}>"

@@ -12,19 +12,19 @@ from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.formula.parse import Formula, parse
 from covrisk.regression.binding import Regression, States, bind, variables_of
 from covrisk.regression.endings import maximise, size_caveats
-from covrisk.regression.estimate import Estimate, RowsLike
+from covrisk.regression.estimate import Estimate
 from covrisk.regression.families.base import BuiltIn, Family, check_consistency
 from covrisk.regression.families.linked import LinkedFamily
-from covrisk.regression.families.registry import find_family
+from covrisk.regression.families.registry import FamilyLike, find_family
 from covrisk.regression.inference import ChiSquareMix, score_test
 from covrisk.regression.links import LINKS
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.treatments import TREATMENTS, Treatment
-from covrisk.tables.columns import as_rows, get_column, is_one_row, numeric_column
+from covrisk.tables.columns import RowsLike, as_rows, get_column, is_one_row, numeric_column
 from covrisk.tables.labels import Labels
 from covrisk.tables.reasons import account_for, amount_reasons, set_aside
-from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
+from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
 
 BELOW = "at or below the threshold"
 
@@ -49,16 +49,16 @@ class Severity:
     """
 
     family: Family
-    threshold: float | str | Quantile
+    threshold: ThresholdLike
     treatment: str
     links: dict[str, str]
     formulas: dict[str, str]
 
     def __init__(
         self,
-        family: Any = "gpd",
+        family: FamilyLike = "gpd",
         *,
-        threshold: float | str | Quantile | None = None,
+        threshold: ThresholdLike | None = None,
         treatment: str | None = None,
         links: Mapping[str, str] | None = None,
         **formulas: str,
@@ -152,11 +152,10 @@ class SizeEstimate(Estimate):
 
     def test(self, columns: Array) -> ChiSquareMix:
         """The score test of the terms at `columns`, or Wald's if the refit for it fails."""
-        if columns.size and (
-            found := score_test(self.regression, self.solution, self.to_raw, columns)
-        ):
-            return found
-        return super().test(columns)
+        if not columns.size:
+            return super().test(columns)
+        found = score_test(self.regression, self.solution, self.to_raw, columns)
+        return found or super().test(columns)
 
     def distribution(
         self, eta: list[Array], threshold: Values, ground_up: bool = False
@@ -250,14 +249,14 @@ class SeverityFit(RegressionFit):
         return self._estimate.amount
 
     def _heading(self) -> str:
-        model = self.model
-        if self._estimate.thresholds.value == 0:
+        model, thresholds = self.model, self._estimate.thresholds
+        if thresholds.value == 0:
             return f"Severity, {model.family.name}, no threshold"
-        return (
-            f"Severity, {model.family.name}, {model.treatment}, above {self._estimate.thresholds}"
-        )
+        return f"Severity, {model.family.name}, {model.treatment}, above {thresholds}"
 
-    def distribution(self, rows: RowsLike = None, *, ground_up: bool = False) -> Distribution:
+    def distribution(
+        self, rows: RowsLike | None = None, *, ground_up: bool = False
+    ) -> Distribution:
         """The distribution of a loss above the threshold at each of `rows`, threshold included.
 
         Parameters
@@ -267,13 +266,12 @@ class SeverityFit(RegressionFit):
         ground_up : bool
             Give the distribution of all losses, those below the threshold too.
         """
-        frame, design = self._estimate.design_at(rows)
-        pick: Any = 0 if is_one_row(rows) else slice(None)
-        eta = [values[pick] for values in design.eta(self._estimate.solution.coef)]
-        return self._estimate.distribution(
-            eta, self._estimate.thresholds.at(frame)[pick], ground_up
-        )
+        estimate = self._estimate
+        frame, design = estimate.design_at(rows)
+        pick: int | slice = 0 if is_one_row(rows) else slice(None)
+        eta = [values[pick] for values in design.eta(estimate.solution.coef)]
+        return estimate.distribution(eta, estimate.thresholds.at(frame)[pick], ground_up)
 
-    def threshold(self, rows: RowsLike = None) -> Array:
+    def threshold(self, rows: RowsLike | None = None) -> Array:
         """The threshold at each of `rows`; by default, at the rows that were fitted."""
         return self._estimate.thresholds.at(self.data if rows is None else as_rows(rows))

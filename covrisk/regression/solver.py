@@ -14,10 +14,24 @@ from covrisk.regression import smoothing
 from covrisk.regression.linalg import diagonal, inverse_root, plus_diagonal, solve_positive
 from covrisk.regression.problem import Point, Problem
 
+#: Most fits take under ten steps; only one that creeps along a ridge comes near this.
 _MAX_STEPS = 200
+#: Sweeps from constant starting values, where the joint curvature is often not yet positive.
+_OPENING_SWEEPS = 2
+#: Halvings before a step is given up. A sweep need not succeed, so it tries fewer.
+_NEWTON_HALVINGS, _SWEEP_HALVINGS = 25, 12
+#: Mending costs a sweep, and a step halved this often is too short to leave its ridge.
+_MENDED_HALVINGS = 6
 #: The most that a predictor may move in a first step; it doubles while such steps succeed.
 _FIRST_REACH = 2.0
+#: How far a step may carry a predictor past its bound: just enough to feel the wall there.
+_INTO_WALL = 1e-3
+#: Steps toward the Poisson limit are stretched by this, since the likelihood only flattens there.
 _STRIDE = 5.0
+#: Rounding in a sum of log-densities, as a share of it and outright. A smaller loss is no loss.
+_RELATIVE_ROUNDING, _ROUNDING = 1e-13, 1e-11
+#: A step that cannot gain, yet promised under this, has met the likelihood's own precision.
+_STUCK_DECREMENT = 1e-5
 #: A step that moves a predictor this far yet gains nothing is running off along a flat ridge.
 RUNAWAY = 0.05
 
@@ -50,7 +64,10 @@ class Solution:
 
 @dataclass(frozen=True)
 class _Objective:
-    """The penalised log-likelihood, with a quadratic REML correction in the last coefficient."""
+    """The penalised log-likelihood, with a quadratic REML correction in the last coefficient.
+
+    `correction` holds its slope and curvature at the value `anchor` of that coefficient.
+    """
 
     problem: Problem
     y: Array
@@ -64,12 +81,15 @@ class _Objective:
 
     def value(self, point: Point) -> Array:
         moved = point.coef[:, -1] - self.anchor
-        (slope, bend) = self.correction.T
+        slope, bend = self.correction.T
         penalty = 0.5 * (self.ridge * point.coef**2).sum(axis=1)
         return point.value - penalty + moved * (slope + 0.5 * bend * moved)
 
     def newton(self, point: Point, curvature: Array, block: slice) -> tuple[Array, Array, Array]:
-        """The Newton step in one block, its decrement, and whether the curvature was positive."""
+        """The Newton step in one block, its decrement, and whether the curvature was positive.
+
+        The decrement is twice the gain that the quadratic approximation promises.
+        """
         gradient = point.gradient - self.ridge * point.coef
         curvature = plus_diagonal(curvature, self.ridge)
         slope, bend = self.correction.T
@@ -94,7 +114,8 @@ def _first_length(problem: Problem, coef: Array, step: Array, reach: Array) -> t
     eta = problem.rows.eta(coef) if problem.bounds else []
     for i, (low, high) in problem.bounds.items():
         room = np.where(moves[i] > 0, high - eta[i], eta[i] - low)
-        allowed = np.where(room >= 0, (room + 1e-3) / np.abs(moves[i]), np.inf)
+        # A row that is already past its bound is held by the wall instead.
+        allowed = np.where(room >= 0, (room + _INTO_WALL) / np.abs(moves[i]), np.inf)
         length = np.fmin(length, allowed.min(axis=1))
     return length, size
 
@@ -107,7 +128,7 @@ def _advance(
     With `mend`, a step that loses is first followed by a backfitting sweep. That returns it to
     a curved ridge, such as a truncated likelihood has, where plain halving would only creep.
     """
-    floor = objective.value(point) - 1e-13 * np.abs(point.value) - 1e-11
+    floor = objective.value(point) - _RELATIVE_ROUNDING * np.abs(point.value) - _ROUNDING
     taken, pending = np.zeros(len(step)), np.arange(len(step))
     for halving in range(halvings + 1):
         part = objective if pending.size == len(step) else objective.take(pending)
@@ -115,7 +136,7 @@ def _advance(
         trial = part.problem.evaluate(part.y, point.coef[pending] + share[:, None] * step[pending])
         gained = part.value(trial) >= floor[pending]
         lost = np.flatnonzero(~gained & np.isfinite(trial.value))
-        if mend and halving < 6 and lost.size:
+        if mend and halving < _MENDED_HALVINGS and lost.size:
             mended = trial.take(lost)
             _backfit(part.take(lost), mended, halvings=0)
             trial.put(lost, mended)
@@ -139,6 +160,87 @@ def _backfit(objective: _Objective, point: Point, halvings: int) -> None:
             _advance(objective, point, step, length, halvings, mend=False)
 
 
+class _Search:
+    """The state of each problem in a batch. The methods work on those that are `active`."""
+
+    def __init__(self, problem: Problem, y: Array, point: Point, strengths: Array) -> None:
+        batch = len(y)
+        self.problem, self.y, self.point = problem, y, point
+        self.strengths = np.array(np.broadcast_to(strengths, (batch, len(problem.penalties))))
+        self.status = np.full(batch, Status.FAILED)
+        self.steps = np.zeros(batch, dtype=int)
+        self.last_step = np.zeros_like(point.coef)
+        self.reach = np.full(batch, _FIRST_REACH)
+        self.active = np.flatnonzero(np.isfinite(point.value))
+
+    def iterate(self, count: int, select: bool, tolerance: float) -> None:
+        """Choose the smoothness, take a Newton step, and retire the problems that have ended."""
+        problem, active = self.problem, self.active
+        here = self.point.take(active)
+        settled = self.choose_strengths(here, count, tolerance) if select else True
+
+        y = self.y if active.size == len(self.y) else self.y[active]
+        objective = _objective(problem, y, here, self.strengths[active])
+        step, decrement, positive = objective.newton(here, here.curvature, slice(None))
+        if problem.likelihood.linked.has_dispersion:
+            self.hasten_poisson_limit(step)
+        # Rounding in the gradient grows with the information, so large samples get more slack.
+        small = decrement < tolerance + _ROUNDING * np.abs(diagonal(here.curvature)).min(axis=1)
+
+        was_walled = here.walled.copy()
+        size, stuck = self.move(objective, here, step, final=bool(small.all()))
+        self.last_step[active], self.steps[active] = step, count
+
+        # Meeting or leaving a wall changes the objective, so it calls for one more step.
+        done = (settled & small & (here.walled == was_walled)) | (stuck & ~small)
+        ending = _ending(small | (decrement < _STUCK_DECREMENT), here.walled, size, positive)
+        self.status[active[done]] = ending[done]
+        self.active = active[~done]
+
+    def choose_strengths(self, here: Point, count: int, tolerance: float) -> Array:
+        """Update the penalties' strengths. Returns whether each problem's have settled."""
+        strengths, reach = self.strengths[self.active], smoothing.reach_at(count)
+        self.strengths[self.active], moved = smoothing.select(self.problem, here, strengths, reach)
+        # The tolerance is on the scale of a squared step, and `moved` on that of a step.
+        return moved < 3 * np.sqrt(tolerance)
+
+    def hasten_poisson_limit(self, step: Array) -> None:
+        """Stretch the step of a log size that would otherwise rise by one each time, for ever."""
+        leaving = (np.abs(step[:, -1] - 1) < 0.1) & (self.last_step[self.active, -1] > 0.5)
+        step[leaving, -1] *= _STRIDE
+        self.reach[self.active[leaving]] = 2 * _STRIDE
+
+    def move(
+        self, objective: _Objective, here: Point, step: Array, final: bool
+    ) -> tuple[Array, Array]:
+        """Move `here` along the step. Returns its full size, and whether none of it gained.
+
+        A `final` step is too small for halving or mending to help.
+        """
+        reach = self.reach[self.active]
+        length, size = _first_length(self.problem, here.coef, step, reach)
+        mend = len(self.problem.rows.blocks) > 1 and not final
+        taken = _advance(objective, here, step, length, 0 if final else _NEWTON_HALVINGS, mend)
+        self.point.put(self.active, here)
+        self.reach[self.active] = np.where(taken * size >= 0.99 * reach, 2 * reach, reach)
+        return size, taken == 0
+
+
+def _ending(flat: Array, walled: Array, size: Array, positive: Array) -> Array:
+    """The status of each problem, if it ends here. `flat` says that nothing is left to gain."""
+    inside = np.where((size > RUNAWAY) | ~positive, Status.NO_MAXIMUM, Status.CONVERGED)
+    return np.where(flat, np.where(walled, Status.BOUNDARY, inside), Status.FAILED)
+
+
+def _open(problem: Problem, y: Array, point: Point) -> Array:
+    """Move `point` from a cold start to where joint steps are safe. Returns first strengths."""
+    strengths = smoothing.initial_strengths(problem, problem.information(point, walls=True))
+    if len(problem.rows.blocks) > 1 and np.isfinite(point.value).all():
+        for _ in range(_OPENING_SWEEPS):
+            _backfit(_objective(problem, y, point, strengths), point, _SWEEP_HALVINGS)
+    return strengths
+
+
 def solve(
     problem: Problem,
     y: Array,
@@ -153,56 +255,15 @@ def solve(
     again unless `select` is false, but the covariance stays that at the given ones, so that
     studentising does not cancel the noise of that choice. `tolerance` bounds the Newton decrement.
     """
-    batch, several = len(y), len(problem.rows.blocks) > 1
-    given = strengths
     with quiet():
-        point = problem.evaluate(y, np.array(np.broadcast_to(start, (batch, start.shape[-1]))))
-        if strengths is None:
-            strengths = smoothing.initial_strengths(problem, problem.information(point, True))
-            for _ in range(2 if several and np.isfinite(point.value).all() else 0):
-                _backfit(_objective(problem, y, point, strengths), point, halvings=12)
-        strengths = np.array(np.broadcast_to(strengths, (batch, len(problem.penalties))))
-        status = np.full(batch, Status.FAILED)
-        steps = np.zeros(batch, dtype=int)
-        last_step = np.zeros_like(point.coef)
-        reach = np.full(batch, _FIRST_REACH)
-        active = np.flatnonzero(np.isfinite(point.value))
+        point = problem.evaluate(y, np.array(np.broadcast_to(start, (len(y), start.shape[-1]))))
+        first = _open(problem, y, point) if strengths is None else strengths
+        search = _Search(problem, y, point, first)
         for count in range(1, _MAX_STEPS + 1):
-            if not active.size:
+            if not search.active.size:
                 break
-            here = point.take(active)
-            settled = np.ones(active.size, dtype=bool)
-            if select and problem.penalties:
-                # A narrowing search stops the choice from swapping between two optima for ever.
-                span = 50.0 if count <= 12 else max(2.0 * 0.8 ** (count - 12), 1e-9)
-                strengths[active], moved = smoothing.select(problem, here, strengths[active], span)
-                settled = moved < 3 * np.sqrt(tolerance)
-            objective = _objective(
-                problem, y if active.size == batch else y[active], here, strengths[active]
-            )
-            step, decrement, positive = objective.newton(here, here.curvature, slice(None))
-            if problem.likelihood.linked.has_dispersion:
-                # A size on its way to the Poisson limit takes Newton steps of one, for ever.
-                leaving = (np.abs(step[:, -1] - 1) < 0.1) & (last_step[active, -1] > 0.5)
-                step[leaving, -1] *= _STRIDE
-                reach[active[leaving]] = 2 * _STRIDE
-            length, size = _first_length(problem, here.coef, step, reach[active])
-            rounding = 1e-11 * np.abs(diagonal(here.curvature)).min(axis=1)
-            small = decrement < tolerance + rounding
-            was_walled = here.walled.copy()
-            taken = _advance(
-                objective, here, step, length, 0 if small.all() else 25, several and not small.all()
-            )
-            point.put(active, here)
-            reach[active] *= np.where(taken * size >= 0.99 * reach[active], 2.0, 1.0)
-            last_step[active], steps[active] = step, count
-            # A step that cannot gain at all has reached the precision of the likelihood.
-            stuck = taken == 0
-            done = (settled & small & (here.walled == was_walled)) | (stuck & ~small)
-            ending = np.where((size > RUNAWAY) | ~positive, Status.NO_MAXIMUM, Status.CONVERGED)
-            ending = np.where(here.walled, Status.BOUNDARY, ending)
-            status[active[done]] = np.where(small | (decrement < 1e-5), ending, Status.FAILED)[done]
-            active = active[~done]
-        ridge = problem.ridge(strengths if given is None else given)
-        root = inverse_root(plus_diagonal(problem.information(point, False), ridge))
-    return Solution(point.coef, strengths, root, point.loglik, status, steps, last_step)
+            search.iterate(count, select and bool(problem.penalties), tolerance)
+        ridge = problem.ridge(search.strengths if strengths is None else strengths)
+        root = inverse_root(plus_diagonal(problem.information(point, walls=False), ridge))
+    progress = search.status, search.steps, search.last_step
+    return Solution(point.coef, search.strengths, root, point.loglik, *progress)

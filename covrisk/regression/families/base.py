@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from covrisk.arrays import Array, Values, quiet
-from covrisk.distributions.base import Distribution
-from covrisk.distributions.parametric import take
+from covrisk.distributions.base import Distribution, logpdf_inside, logsf_inside, unchecked
+from covrisk.distributions.parametric import Index, replaced, take
 from covrisk.distributions.quadrature import invert_logsf
 from covrisk.errors import CovriskError
 
@@ -25,6 +25,9 @@ class Derivatives(NamedTuple):
 def pairs(count: int) -> list[tuple[int, int]]:
     """The order of a Hessian's entries: (0, 0), (0, 1), ..., (1, 1), ..."""
     return list(itertools.combinations_with_replacement(range(count), 2))
+
+
+_Differentiated = Callable[..., tuple[Values, Sequence[Values], Sequence[Values]]]
 
 
 class Family:
@@ -52,8 +55,8 @@ class Family:
     logpdf: Callable[..., Values]
     logsf: Callable[..., Values]
     ppf: Callable[..., Values]
-    logpdf_derivatives: Any = None
-    logsf_derivatives: Any = None
+    logpdf_derivatives: _Differentiated | None = None
+    logsf_derivatives: _Differentiated | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -65,8 +68,9 @@ class Family:
         guesses = [0.5, 1.0, 2.0, spread, 1 / spread, median, 1 / median, float(np.log(median))]
         sample = np.quantile(x, np.linspace(0, 1, 200))
         grid = np.array(list(itertools.product(guesses, repeat=len(self.links))))
+        candidates = dict(zip(self.links, grid.T, strict=True))
         with quiet():
-            fits = self.logpdf(sample[:, None], **dict(zip(self.links, grid.T, strict=True))).sum(0)
+            fits = np.sum(self.logpdf(sample[:, None], **candidates), axis=0)
         best = grid[np.argmax(np.where(np.isfinite(fits), fits, -np.inf))]
         return dict(zip(self.links, best, strict=True))
 
@@ -91,21 +95,21 @@ class BuiltIn(Family):
         """The family's distribution at these parameters."""
         return self._class(**parameters)
 
-    def reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+    def reported(self, parameters: Mapping[str, Values]) -> Mapping[str, Values]:
         """The parameters that `predict` shows."""
         return parameters
 
     def _unchecked(self, parameters: dict[str, Values]) -> Distribution:
         # A trial step may leave the valid range; that must give NaN and not an error.
-        return object.__new__(self._class)._with(parameters)
+        return unchecked(self._class, **parameters)
 
     def logpdf(self, x: Values, **parameters: Values) -> Values:
         """Log density."""
-        return self._unchecked(parameters)._logpdf(x)
+        return logpdf_inside(self._unchecked(parameters), np.asarray(x))
 
     def logsf(self, x: Values, **parameters: Values) -> Values:
         """Log survival function."""
-        return self._unchecked(parameters)._logsf(x)
+        return logsf_inside(self._unchecked(parameters), np.asarray(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +121,9 @@ class _FamilyDistribution(Distribution):
     def batch_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(value.shape for value in self.parameters.values()))
 
-    def _take(self, shape: tuple[int, ...], index: Any) -> Self:
-        return self._with(
-            {"parameters": {k: take(v, shape, index) for k, v in self.parameters.items()}}
-        )
+    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
+        taken = {name: take(value, shape, index) for name, value in self.parameters.items()}
+        return replaced(self, parameters=taken)
 
     def _lower(self) -> Values:
         return self.family.lowest
@@ -151,9 +154,7 @@ class _FamilyDistribution(Distribution):
 def check_family(family: Family) -> None:
     """Refuse a family that lacks a required part."""
     absent = [p for p in ("name", "links", "logpdf", "logsf", "ppf") if not hasattr(family, p)]
-    if isinstance(family, BuiltIn):
-        return
-    if absent:
+    if absent and not isinstance(family, BuiltIn):
         raise CovriskError(f"The family {type(family).__name__} must define {', '.join(absent)}.")
 
 

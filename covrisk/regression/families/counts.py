@@ -1,5 +1,6 @@
 """The Poisson and negative binomial families."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -42,8 +43,9 @@ class NegativeBinomialFamily(KnownInformation):
         """The mean, and a variance half as large again."""
         return {"mean": float(x.mean()), "size": 2 * float(x.mean()) + 1}
 
-    def logpdf_derivatives(self, x: Values, mean: Values, size: Values) -> Derivatives:
+    def logpdf_derivatives(self, x: Array, mean: Array, size: Array) -> Derivatives:
         """Derivatives of the log probability."""
+        # The size is constant, so its special functions are needed once for each distinct count.
         size = size[..., :1]
         counts, position = _whole_numbers(x)
         remainders = stirling_remainder(counts + size, 3), stirling_remainder(size, 3)
@@ -74,7 +76,7 @@ class NegativeBinomialFamily(KnownInformation):
         return slope, -slope * (1 - share)
 
 
-def _whole_numbers(x: Array) -> tuple[Array, Values]:
+def _whole_numbers(x: Array) -> tuple[Array, Callable[[Array], Array]]:
     """Counts to evaluate a function at, and the map from those results back to `x`."""
     largest = int(x.max())
     if largest >= x.shape[-1]:

@@ -1,5 +1,6 @@
 """The GPD in the orthogonal parameters ξ and ν = log((1 + ξ) β)."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -56,7 +57,7 @@ class GPDFamily(BuiltIn, KnownInformation):
         xi = float(np.log2(np.clip(upper / median - 1, 1.1, 2.5)))
         return {"xi": xi, "nu": float(np.log((1 + xi) * median * xi / (2**xi - 1)))}
 
-    def reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+    def reported(self, parameters: Mapping[str, Values]) -> dict[str, Values]:
         """ξ and ν, and the usual scale β."""
         return {**parameters, "beta": np.exp(parameters["nu"]) / (1 + parameters["xi"])}
 

@@ -1,13 +1,14 @@
 """A family with the links in use, and its derivatives in those predictors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from covrisk.arrays import Values
+from covrisk.arrays import Array, Values
 from covrisk.regression.families.base import BuiltIn, Derivatives, Family, KnownInformation, pairs
 from covrisk.regression.families.counts import NegativeBinomialFamily
 from covrisk.regression.links import LINKS, Link
 
+#: With an error of fourth order, a step this long balances it against rounding.
 _STEP = 2e-3
 
 
@@ -53,15 +54,16 @@ class LinkedFamily:
         """Whether the last parameter is a constant dispersion: the negative binomial's size."""
         return isinstance(self.family, NegativeBinomialFamily)
 
-    def reported(self, parameters: dict[str, Values]) -> dict[str, Values]:
+    def reported(self, parameters: Mapping[str, Values]) -> dict[str, Values]:
         """The parameters that `predict` shows, which for a GPD include β."""
-        return self.family.reported(parameters) if isinstance(self.family, BuiltIn) else parameters
+        family = self.family
+        return dict(family.reported(parameters) if isinstance(family, BuiltIn) else parameters)
 
-    def parameters(self, eta: Sequence[Values]) -> dict[str, Values]:
+    def parameters(self, eta: Sequence[Values]) -> dict[str, Array]:
         """Parameters from predictors."""
         return {k: link.inverse(e) for (k, link), e in zip(self.links.items(), eta, strict=True)}
 
-    def derivatives(self, name: str, x: Values, parameters: dict[str, Values]) -> Derivatives:
+    def derivatives(self, name: str, x: Values, parameters: Mapping[str, Values]) -> Derivatives:
         """Derivatives of "logpdf" or "logsf" in the predictors."""
         exact = getattr(self.family, f"{name}_derivatives")
         if exact is None:
@@ -80,7 +82,7 @@ class LinkedFamily:
             value, [g * c[0] for g, c in zip(gradient, change, strict=True)], hessian
         )
 
-    def information(self, t: Values | None, parameters: dict[str, Values]) -> list[Values]:
+    def information(self, t: Values | None, parameters: Mapping[str, Values]) -> list[Values]:
         """Expected information per observation, for a family that knows it."""
         assert isinstance(self.family, KnownInformation)
         entries = self.family.information(t, **parameters)
@@ -90,7 +92,9 @@ class LinkedFamily:
         places = pairs(len(change))
         return [e * change[i][0] * change[j][0] for e, (i, j) in zip(entries, places, strict=True)]
 
-    def _change_of_links(self, parameters: dict[str, Values]) -> list[tuple[Values, Values]] | None:
+    def _change_of_links(
+        self, parameters: Mapping[str, Values]
+    ) -> list[tuple[Values, Values]] | None:
         """Derivatives of each of the family's own predictors in the one in use."""
         if all(link.name == self.family.links[key] for key, link in self.links.items()):
             return None

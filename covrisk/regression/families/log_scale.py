@@ -20,7 +20,7 @@ _PARETO_LIKE = (
 
 
 def _chain(
-    kernel: tuple[Values, ...], z: Values, rate: Values, sign: int, x: Values
+    kernel: tuple[Values, ...], z: Values, rate: Values, sign: int, x: Values | None
 ) -> Derivatives:
     """Derivatives of φ(z), z = rate (log x − m), in m and in sign × log(rate).
 
@@ -113,8 +113,9 @@ class LogTFamily(BuiltIn):
 def _weibull(x: Values, scale: Values, shape: Values, density: bool) -> Derivatives:
     z = shape * (np.log(x) - np.log(scale))
     power = np.exp(z)
-    kernel = (density * z - power, density - power, -power)
-    return _chain(kernel, z, shape, 1, x if density else None)
+    if density:
+        return _chain((z - power, 1 - power, -power), z, shape, 1, x)
+    return _chain((-power, -power, -power), z, shape, 1, None)
 
 
 class WeibullFamily(BuiltIn):
@@ -169,10 +170,10 @@ def _burr(x: Values, scale: Values, c: Values, k: Values, density: bool) -> Deri
     if density:
         value = value + np.log(k) - np.logaddexp(0.0, -z)
         first = first + rest
-    kernel = (value, first, -(k + density) * share * rest)
+    kernel = (value, first, -(k + 1 if density else k) * share * rest)
     value, gradient, (m2, cross, c2) = _chain(kernel, z, c, 1, x if density else None)
     hessian = [m2, cross, k * share * c, c2, -k * share * z, -k * base]
-    return Derivatives(value, [*gradient, density - k * base], hessian)
+    return Derivatives(value, [*gradient, (1 if density else 0) - k * base], hessian)
 
 
 class _BurrType(BuiltIn):

@@ -1,12 +1,15 @@
 """Severity families by name: the built-in ones, registered ones and entry points."""
 
 from importlib.metadata import entry_points
-from typing import Any
+from typing import TypeVar
 
 from covrisk.errors import CovriskError, check_choice, unknown
 from covrisk.regression.families import gamma, gpd, log_scale
 from covrisk.regression.families.base import Family, check_family
 from covrisk.regression.links import LINKS
+
+FamilyLike = str | Family | type[Family]
+_Given = TypeVar("_Given", bound=FamilyLike)
 
 ENTRY_POINT_GROUP = "covrisk.families"
 BUILT_IN: dict[str, Family] = {
@@ -28,7 +31,7 @@ _registered: dict[str, Family] = {}
 _RESERVED = ("family", "threshold", "treatment", "links")
 
 
-def register_family(family: Any) -> Any:
+def register_family(family: _Given) -> _Given:
     """Make a `Family` available by its name, to `Severity` and to `load`.
 
     Takes the class or an instance and returns it, so it also serves as a class decorator.
@@ -40,7 +43,7 @@ def register_family(family: Any) -> Any:
     return family
 
 
-def find_family(family: Any) -> Family:
+def find_family(family: FamilyLike) -> Family:
     """The family that a name, class or instance stands for."""
     if isinstance(family, str):
         known = BUILT_IN | _registered

@@ -1,8 +1,8 @@
-"""Penalised terms, ``s()`` and ``re()``, each rotated so that its penalty is a plain ridge."""
+"""``s()``: a cubic spline, natural or cyclic, penalised by its curvature."""
 
 import ast
 import math
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from covrisk.errors import CovriskError, check_choice, check_count
 from covrisk.formula.block import Block, check_size
 from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
+from covrisk.formula.smooths.base import Smooth
 from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
 from covrisk.tables.labels import Labels
 
@@ -19,32 +20,20 @@ from covrisk.tables.labels import Labels
 _MOST_SEASONS = 53
 
 
-def random_effect(factor: Factor, context: Context) -> Block:
-    """An intercept for each level, or combination of levels, shrunk toward zero."""
+class _Spline(TypedDict):
+    """A learnt basis, as its `values` at the `knots`, on the scale (x − origin) / span."""
 
-    def labels(rows: Context) -> Labels:
-        parts = [Labels.of(evaluate(node, rows)) for node in factor.arguments.values()]
-        texts = parts[0].texts
-        for part in parts[1:]:
-            texts = texts + " / " + part.texts
-        return Labels.of(texts) if len(parts) > 1 else parts[0]
-
-    def find() -> list[str]:
-        others = context.elsewhere
-        known = others and set(factor.variables) <= set(others.columns)
-        return list(
-            dict.fromkeys([*here.levels, *(labels(others).levels if others and known else [])])
-        )
-
-    here = labels(context)
-    levels = context.learn(f"levels of {factor.label}", find)
-    check_size(factor.label, context.size, len(levels))
-    matrix = np.eye(len(levels))[here.recode(factor.label, levels)]
-    names = [f"{factor.label}[{level}]" for level in levels]
-    return Block(factor.label, factor.variables, names, matrix, penalised=len(levels))
+    origin: float
+    span: float
+    knots: Array
+    values: Array
+    cyclic: bool
+    penalised: int
+    df: float | None
+    note: str
 
 
-def smooth(factor: Factor, context: Context) -> list[Block]:
+def _blocks(factor: Factor, context: Context) -> list[Block]:
     """A cubic spline; with a categorical ``by``, one for each level."""
     x = numbers(factor.arguments["x"], context)
     by = evaluate(factor.arguments["by"], context) if "by" in factor.arguments else None
@@ -61,9 +50,7 @@ def smooth(factor: Factor, context: Context) -> list[Block]:
 
     def block(term: str, columns: Array) -> Block:
         names = [f"{term}[{i + 1}]" for i in range(columns.shape[1])]
-        penalised = spline["penalised"]
-        df = spline["df"]
-        note = spline["note"]
+        penalised, df, note = spline["penalised"], spline["df"], spline["note"]
         return Block(term, factor.variables, names, columns, penalised, df, True, note)
 
     if by is None:
@@ -92,7 +79,7 @@ def _cycle(factor: Factor, x: Array) -> float:
     return period or float(np.ptp(x) + (gaps.mean() if seasons else 0.0))
 
 
-def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> dict[str, Any]:
+def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> _Spline:
     kind = factor.option("bs", "cr")
     df = _positive_option(factor, "df")
     check_choice(f"basis in {factor.label}", kind, ["cr", "cc"])
@@ -121,13 +108,14 @@ def _learn_spline(factor: Factor, x: Array, context: Context, centred: bool) -> 
     if df == least:
         values = values[:, :least]
     notes = [f"cycle of length {span:g}"] if cyclic else []
-    notes += [f"{knots.size} knots: too few distinct values for {asked}"] * (knots.size < asked)
-    return {
-        **{"origin": origin, "span": span, "knots": knots, "values": values, "cyclic": cyclic},
-        "penalised": 0 if fixed or df in (least, most) else penalised,
-        "df": None if df is None else df - least,
-        "note": "; ".join(notes),
-    }
+    if knots.size < asked:
+        notes.append(f"{knots.size} knots: too few distinct values for {asked}")
+    if fixed or df in (least, most):
+        penalised = 0
+    return _Spline(
+        origin=origin, span=span, knots=knots, values=values, cyclic=cyclic,
+        penalised=penalised, df=None if df is None else df - least, note="; ".join(notes),
+    )  # fmt: skip
 
 
 def _rotate(
@@ -154,3 +142,11 @@ def _rotate(
         curved /= np.linalg.norm(curves - lines @ overlap, axis=0).max()
     straight[:, 1:] -= np.average(x, weights=weights)
     return np.hstack([straight[:, int(centred) :], curved]), curved.shape[1]
+
+
+SMOOTH = Smooth(
+    ("x", "k", "df", "fx", "by", "bs", "period"),
+    _blocks,
+    is_extrapolated=lambda factor: factor.option("bs") != "cc",
+    usage="s() smooths one variable. Name its options, as in s(x, k=10).",
+)

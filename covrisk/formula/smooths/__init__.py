@@ -1,0 +1,1 @@
+"""Penalised terms, each rotated so that its penalty is a plain ridge."""

@@ -1,0 +1,24 @@
+"""What a kind of smooth must say about itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from covrisk.formula.block import Block
+from covrisk.formula.context import Context
+from covrisk.formula.expression import Factor
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A function that makes a penalised term of a formula.
+
+    Its `arguments` begin with its variables, called x, y and z; options follow, and must be
+    named, or `usage` is the refusal. `blocks` gives its columns at any rows, and keeps what it
+    takes from the fitting data with `Context.learn`. If it `is_extrapolated`, a prediction beyond
+    its variables' range gives a warning.
+    """
+
+    arguments: tuple[str, ...]
+    blocks: Callable[[Factor, Context], list[Block]]
+    is_extrapolated: Callable[[Factor], bool]
+    usage: str = "Name the options of a smooth, as in k=10."

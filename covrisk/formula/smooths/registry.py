@@ -1,0 +1,5 @@
+"""Smooths by the name that a formula calls them by."""
+
+from covrisk.formula.smooths import random_effect, spline
+
+SMOOTHS = {"s": spline.SMOOTH, "re": random_effect.SMOOTH}
