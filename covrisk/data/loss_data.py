@@ -1,16 +1,15 @@
 """`LossData`: the public front of a `Panel`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 
 import pandas as pd
 
-from covrisk.arrays import Array
 from covrisk.data.building import Options, build_panel
 from covrisk.data.panel import Panel
-from covrisk.data.periods import Calendar, PeriodLike
+from covrisk.data.periods import PeriodLike
 from covrisk.errors import warn
-from covrisk.tables.thresholds import ThresholdLike, Thresholds
+from covrisk.tables.thresholds import ThresholdLike
 
 _PUBLIC = {field.name for field in fields(Panel)} - {"observed", "cell_of_loss"}
 
@@ -104,28 +103,9 @@ class LossData:
         """The cells, with the `count` of losses above `threshold`: a table for any count model."""
         return self._panel().counts(threshold)
 
-    def _thresholds(self, threshold: ThresholdLike) -> Thresholds:
-        return self._panel().thresholds(threshold)
-
-    @property
-    def _calendar(self) -> Calendar:
-        return self._panel().calendar
-
     @property
     def _first_cells(self) -> pd.DataFrame:
         return self._panel().first_cells
-
-    def _unit_of(self, rows: pd.DataFrame) -> Array:
-        return self._panel().unit_of(rows)
-
-    def _in_period(self, period: PeriodLike | None = None) -> pd.DataFrame:
-        return self._panel().in_period(period)
-
-    def _spelt(self, names: Iterable[str]) -> "LossData":
-        return loss_data_of(self._panel().spelt(names))
-
-    def _select(self, cells: Array, losses: Array | None = None) -> "LossData":
-        return loss_data_of(self._panel().select(cells, losses))
 
     def __repr__(self) -> str:
         units, periods = len(self._panel().first_cells), self.periods

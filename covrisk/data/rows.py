@@ -8,16 +8,14 @@ from covrisk.arrays import Array
 from covrisk.data.external import SOURCE, with_source
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import conform, respell
-from covrisk.data.loss_data import LossData, panel_of
 from covrisk.data.panel import Panel
 from covrisk.data.periods import DAY, Calendar, period_column
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.tables.columns import RowsLike, as_rows, numeric_column
 
 
-def conform_rows(data: Panel | LossData, given: RowsLike) -> pd.DataFrame:
+def conform_rows(data: Panel, given: RowsLike) -> pd.DataFrame:
     """The rows with the data's spelling, labels and calendar columns."""
-    data = panel_of(data) if isinstance(data, LossData) else data
     rows = respell(respell(as_rows(given), data.by, "the rows"), data.losses.columns)
     for name, dtype in data.losses.dtypes.items():
         if name in rows and isinstance(dtype, pd.CategoricalDtype):
