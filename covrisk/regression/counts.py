@@ -184,6 +184,6 @@ class FrequencyFit(RegressionFit):
     def distribution(self, rows: RowsLike | None = None) -> Counts:
         """The distribution of one period's count at each of `rows`."""
         table = self.predict(rows)
-        pick: int | slice = 0 if is_one_row(rows) else slice(None)
+        pick: int | slice = 0 if rows is not None and is_one_row(rows) else slice(None)
         values = {name: table[name].to_numpy()[pick] for name in table.columns}
         return NegativeBinomial(values["mean"], values.get("size", np.inf))

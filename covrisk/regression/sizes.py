@@ -268,7 +268,7 @@ class SeverityFit(RegressionFit):
         """
         estimate = self._estimate
         frame, design = estimate.design_at(rows)
-        pick: int | slice = 0 if is_one_row(rows) else slice(None)
+        pick: int | slice = 0 if rows is not None and is_one_row(rows) else slice(None)
         eta = [values[pick] for values in design.eta(estimate.solution.coef)]
         return estimate.distribution(eta, estimate.thresholds.at(frame)[pick], ground_up)
 

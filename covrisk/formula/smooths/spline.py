@@ -37,10 +37,7 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
     """A cubic spline; with a categorical ``by``, one for each level."""
     x = numbers(factor.arguments["x"], context)
     by = evaluate(factor.arguments["by"], context) if "by" in factor.arguments else None
-    labelled = isinstance(by, Labels) or (by is not None and by.dtype == bool)
-    levels = context.learn(
-        f"by of {factor.label}", lambda: Labels.of(by).levels if labelled else None
-    )
+    levels = context.learn(f"by of {factor.label}", lambda: _levels(by))
     centred = by is None or levels is not None
     spline = context.learn(factor.label, lambda: _learn_spline(factor, x, context, centred))
     values = np.asarray(spline["values"])
@@ -62,6 +59,12 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
         block(f"{factor.label}[{level}]", matrix * (codes == code)[:, None])
         for code, level in enumerate(levels)
     ]
+
+
+def _levels(by: Array | Labels | None) -> list[str] | None:
+    if by is not None and (isinstance(by, Labels) or by.dtype == bool):
+        return Labels.of(by).levels
+    return None
 
 
 def _positive_option(factor: Factor, name: str) -> float | None:
