@@ -154,20 +154,6 @@ class Compound(Parametric):
             self._warn_if_infinite("expected shortfall")
         return found
 
-    def _mean(self) -> Array:
-        return expected_loss(self)
-
-    def _no_loss(self) -> Array:
-        return no_loss(self)
-
-    def _guess(self, level: float | Array) -> Array:
-        return rough_var(self, level)
-
-    def _measures(
-        self, level: Values, method: str, shortfall: bool, **options: Unpack[SimulationOptions]
-    ) -> RiskMeasures:
-        return risk_measures(self, level, method, shortfall, **options)
-
     def rvs(self, size: int = 1, random_state: RandomState = None) -> Array:
         """Simulated annual totals, with `size` years along the first axis."""
         rng = np.random.default_rng(random_state)

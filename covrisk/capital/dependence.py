@@ -45,14 +45,6 @@ class Copula:
         if self.df is not None and not 1 <= self.df < np.inf:
             raise CovriskError(f"A t copula's df must be 1 or more, and finite; got {self.df}.")
 
-    def _matrix(self, names: Sequence[Hashable]) -> Array:
-        return correlation_matrix(self, names)
-
-    def _tail_sample(
-        self, matrix: Array, importance: Array, level: float, count: int, rng: Generator
-    ) -> tuple[Array, Array]:
-        return tail_sample(self, matrix, importance, level, count, rng)
-
 
 def correlation_matrix(copula: Copula, names: Sequence[Hashable]) -> Array:
     """The copula's correlation between the named units, checked."""

@@ -1,19 +1,17 @@
 """`Portfolio`: the total of several units' annual losses, and its allocation back to them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from covrisk.arrays import Array
 from covrisk.capital.allocation import allocate
 from covrisk.capital.compound import Compound, RiskMeasures
 from covrisk.capital.dependence import Copula, correlation_matrix
 from covrisk.capital.total import Total
-from covrisk.capital.total import independent_total as independent_total
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.parallel import settle_seed
 
@@ -35,7 +33,6 @@ class Portfolio:
     units: Mapping[Any, Compound]
     dependence: str | Copula = "independent"
     seed: int | None = 0
-    _importance: Array | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         units = dict(self.units if isinstance(self.units, Mapping) else enumerate(self.units))
@@ -51,20 +48,7 @@ class Portfolio:
 
     @cached_property
     def _total(self) -> Total:
-        return Total(self.units, self.dependence, self.seed, self._importance)
-
-    @property
-    def _kind(self) -> str:
-        return self._total.kind
-
-    def _alone(self, level: float) -> Array:
-        return self._total.alone(level)
-
-    def _shares(self, level: float) -> Array:
-        return self._total.shares(level)
-
-    def _measures(self, level: float, shortfall: bool) -> RiskMeasures:
-        return self._total.measures(level, shortfall)
+        return Total(self.units, self.dependence, self.seed)
 
     def measures(self, level: float = 0.999) -> RiskMeasures:
         """The total's `var` and `es`; for a copula on totals, also the standard error `se`."""

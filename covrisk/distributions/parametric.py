@@ -70,9 +70,6 @@ class Parametric:
         """The distributions at `index`, once the parameters are broadcast to `shape`."""
         return replaced(self, **{k: take(v, shape, index) for k, v in self._varying().items()})
 
-    def _with(self, changes: dict[str, object]) -> Self:
-        return replaced(self, **changes)
-
 
 @overload
 def take(value: _P, shape: tuple[int, ...], index: Index) -> _P: ...
