@@ -12,8 +12,8 @@ from scipy import stats
 
 import covrisk as cr
 from covrisk import limits
-from covrisk.cli import schema
-from covrisk.cli.config import validate
+from covrisk.workflow import schema
+from covrisk.workflow.toml_file import validate
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

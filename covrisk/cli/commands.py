@@ -1,36 +1,38 @@
 """What each command does, once its arguments are parsed."""
 
-import io
 import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
-from covrisk.analysis.defaults import first_model
-from covrisk.analysis.selection.thresholds import recommend_threshold
-from covrisk.cli import config as toml
-from covrisk.cli import pipeline
-from covrisk.cli.inputs import Files, per_loss_columns
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
-from covrisk.cli.schema import Config
-from covrisk.data.loss_data import LossData, loss_data_of, panel_of
 from covrisk.data.reading.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
 from covrisk.model.fit import fitted_of, load
 from covrisk.model.saving import to_json
-from covrisk.model.scope import CLOCK
 from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
-from covrisk.report import plots
-from covrisk.report.formatting import pages
-from covrisk.report.page import render
+from covrisk.report.page import capital_png, render
 from covrisk.report.results import Results
-from covrisk.tables.labels import fold
 from covrisk.uncertainty.bootstrap import bootstrap
+from covrisk.workflow.config import Config
+from covrisk.workflow.first import with_first_model
+from covrisk.workflow.inputs import Files
+from covrisk.workflow.pipeline import analyse
+from covrisk.workflow.toml_file import GENERATED, read_config, to_toml, validate
+
+
+class Reading(TypedDict):
+    """The options of `read_table` that the command line has."""
+
+    sheet: str | None
+    decimal: str | None
+    date_order: str | None
+    encoding: str | None
 
 
 def say(message: str) -> None:
@@ -43,7 +45,7 @@ def recorded_warnings() -> Iterator[list[str]]:
     """Show each of our warnings once as it comes, and collect them for the report."""
     seen: list[str] = []
 
-    def record(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def record(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, CovriskWarning) and str(message) not in seen:
             seen.append(str(message))
             say(f"Warning: {message}")
@@ -53,36 +55,39 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield seen
 
 
-def _finish(run: pipeline.Run, out: Path, seen: list[str], extra: dict[str, bytes]) -> None:
-    tables = run.tables()
+def _write(
+    config: Config,
+    files: Files,
+    results: Results,
+    out: Path,
+    seen: list[str],
+    extra: dict[str, bytes],
+) -> None:
     say("Writing the report")
-    picture = io.BytesIO()
-    plots.capital(pages(tables["capital"], "period", 60)[0]).savefig(picture, dpi=130)
-    page = render(Results(run.config.title, run.fit, tables, seen, run.record()))
-    results = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()} | extra
-    results |= {
-        "capital.png": picture.getvalue(),
-        "model.json": to_json(fitted_of(run.fit)).encode(),
-    }
-    publish(out, results | {"report.html": page.encode()}, run.files.paths)
-    say(f"Wrote {len(results) + 1} files. Start with {out / 'report.html'}")
+    views = [view for step in config.steps() for view in step.views(results)]
+    written = {f"{name}.csv": csv_bytes(table) for name, table in results.tables.items()} | extra
+    written["capital.png"] = capital_png(results)
+    written["model.json"] = to_json(fitted_of(results.fit)).encode()
+    written["report.html"] = render(results, views, seen).encode()
+    publish(out, written, files.paths)
+    say(f"Wrote {len(written)} files. Start with {out / 'report.html'}")
 
 
 def _generated(config: Config, out: Path) -> dict[str, bytes]:
     """The TOML that a command made up, unless it would replace one of the user's own."""
     target = out / "model.toml"
-    if target.is_file() and not target.read_bytes().startswith(toml.GENERATED.encode()):
+    if target.is_file() and not target.read_bytes().startswith(GENERATED.encode()):
         raise CovriskError(
             f"{target} was not written by covrisk, and would be replaced. Choose another --out."
         )
-    return {"model.toml": (toml.GENERATED + toml.to_toml(config)).encode()}
+    return {"model.toml": (GENERATED + to_toml(config)).encode()}
 
 
 def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
     """Simulate a bank, write its two files, and run the whole analysis on them."""
     check_folder(out)
     bank = simulate_bank(seed)
-    config = toml.validate(
+    config = validate(
         {
             "title": "A simulated bank",
             "seed": seed,
@@ -120,7 +125,8 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
         files = Files(config.data, Path(scratch))
         publish(Path(scratch), inputs, [], whole_run=False)
         extra = inputs | generated | {"true_capital.csv": csv_bytes(bank.capital())}
-        _finish(pipeline.Run(config, files, files.loss_data([]), workers, say), out, seen, extra)
+        results = analyse(config, files, files.loss_data([]), workers, say)
+        _write(config, files, results, out, seen, extra)
 
 
 def _relative(path: str, folder: Path) -> str:
@@ -130,22 +136,17 @@ def _relative(path: str, folder: Path) -> str:
         return Path(path).resolve().as_posix()
 
 
-def _numeric_covariates(data: LossData) -> list[str]:
-    """The covariates that vary as numbers, but for the calendar, exposure and row numbers."""
-    own = {fold(name) for name in (*CLOCK, *data.by, data.exposure, "column 1")}
-    numeric = [
-        name
-        for name, column in data.cells.items()
-        if any(
-            isinstance(v, int | float) and not isinstance(v, bool) and v == v
-            for v in column.iloc[:200].tolist()
-        )
-    ]
-    return [name for name in numeric if fold(name) not in own and data.cells[name].nunique() > 1]
+def _moved(config: Config, folder: Path) -> Config:
+    """The configuration with its paths as a TOML file in `folder` must give them."""
+    content = config.model_dump()
+    for table in (content["data"]["losses"], content["data"]["covariates"]):
+        if table:
+            table["path"] = _relative(table["path"], folder)
+    return validate(content)
 
 
 def fit(
-    content: dict[str, Any],
+    content: Mapping[str, object],
     threshold: float | None,
     kris: list[str] | None,
     out: Path,
@@ -153,48 +154,30 @@ def fit(
 ) -> None:
     """Choose a first model for the files in `content`, a configuration without one, and run it."""
     check_folder(out)
-    start, choice = toml.validate(content), None
+    start = validate(content)
     with recorded_warnings() as seen:
         files = Files(start.data, Path())
         data = files.loss_data(kris or [])
-        if kris is None and (kris := _numeric_covariates(data)):
-            say(f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri.")
-        if threshold is None:
-            say("Choosing a threshold")
-            choice = recommend_threshold(data, seed=start.seed)
-            say(choice.reason)
-            threshold = choice.threshold
-        model = first_model(loss_data_of(panel_of(data).spelt(kris or [])), threshold, kris or [])
-        content["frequency"] = vars(model.frequency)
-        content["severity"] = {"threshold": threshold, **model.severity.formulas}
-        content["diagnostics"] = {"thresholds": True}
-        content["sensitivity"] = {} if kris else None
-        for table in (content["data"]["losses"], content["data"]["covariates"]):
-            if table:
-                table["path"] = _relative(table["path"], out)
-        config = toml.validate(content)
-        _finish(
-            pipeline.Run(config, files, data, workers, say, choice),
-            out,
-            seen,
-            _generated(config, out),
-        )
+        config, choice = with_first_model(_moved(start, out), data, threshold, kris, say)
+        generated = _generated(config, out)
+        results = analyse(config, files, data, workers, say, choice)
+        _write(config, files, results, out, seen, generated)
 
 
 def run(path: Path, out: Path, workers: Workers) -> None:
     """Run a TOML file."""
     check_folder(out)
-    config = toml.read_config(path)
+    config = read_config(path)
     with recorded_warnings() as seen:
         files = Files(config.data, path.parent, [path])
-        data = files.loss_data(per_loss_columns(config))
-        _finish(pipeline.Run(config, files, data, workers, say), out, seen, {})
+        results = analyse(config, files, files.loss_data(config.loss_columns()), workers, say)
+        _write(config, files, results, out, seen, {})
 
 
 def capital(
     path: Path,
     at: Path | None,
-    reading: dict[str, Any],
+    reading: Reading,
     level: list[float],
     replicates: int,
     seed: int,

@@ -4,13 +4,16 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from covrisk import __version__
 from covrisk.errors import CovriskError
+
+if TYPE_CHECKING:
+    from covrisk.parallel import Workers
 
 app = typer.Typer(
     add_completion=False,
@@ -32,7 +35,7 @@ DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, if the file does
 Encoding = Annotated[str | None, Option(help="Code page, such as cp1250.")]
 
 
-def _workers(jobs: int, scheduler: str | None) -> Any:
+def _workers(jobs: int, scheduler: str | None) -> "Workers":
     from covrisk.parallel import Workers
 
     return Workers(jobs, scheduler, progress=None)
@@ -162,7 +165,9 @@ def capital(
     """Score a saved model."""
     from covrisk.cli import commands
 
-    reading = {"sheet": sheet, "decimal": decimal, "date_order": date_order, "encoding": encoding}
+    reading = commands.Reading(
+        sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding
+    )
     commands.capital(
         model, at, reading, level or [0.999], replicates, seed, out, _workers(jobs, scheduler)
     )

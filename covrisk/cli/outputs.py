@@ -7,7 +7,6 @@ import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -17,7 +16,7 @@ from covrisk.errors import CovriskError
 _MANIFEST = ".covrisk-results"
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet runs a cell that starts with one of these, unless an apostrophe leads it."""
     risky = isinstance(value, str) and (
         value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))
@@ -28,7 +27,7 @@ def _as_text(value: Any) -> Any:
 def csv_bytes(table: pd.DataFrame) -> bytes:
     """A table as CSV in which no text can become a formula, marked as UTF-8 if Excel needs it."""
     texts = {
-        name: column.astype(object).map(_as_text)
+        str(name): column.astype(object).map(_as_text)
         for name, column in table.items()
         if column.dtype.kind == "O"
     }

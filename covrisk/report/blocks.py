@@ -12,52 +12,27 @@ from matplotlib.figure import Figure
 from covrisk.report.formatting import cell_text
 
 _MOST_ROWS = 120
-_AMOUNTS = {
-    *(
-        "var",
-        "lower",
-        "upper",
-        "es",
-        "se",
-        "rce",
-        "sum_of_var",
-        "var_shifted",
-        "var_without",
-        "change",
-    ),
-    *("via_frequency", "via_severity", "allocated", "adjustment", "adjusted", "target", "charge"),
-    *("loss_var", "recorded_loss_var", "annual_var", "typical", "worst", "threshold"),
-    *("total", "total_lower", "total_upper", "mean", "sd", "min", "median", "max"),
-}
+# Columns that mean the same in every table. Any other is described by its own table's `Style`.
+_AMOUNTS = ("var", "lower", "upper", "es", "change")
 _HEADINGS = {
     "var": "VaR",
     "es": "Expected shortfall",
-    "se": "Standard error",
-    "rce": "RCE",
     "kri": "KRI",
-    "sum_of_var": "Sum of VaRs",
-    "var_shifted": "VaR after",
-    "var_without": "VaR without it",
-    "loss_var": "VaR of a loss",
-    "recorded_loss_var": "VaR of a recorded loss",
-    "annual_var": "Annual VaR",
-    "rate": "Tail losses a year",
     "p_value": "p",
     "p_adjusted": "Adjusted p",
-    "pit_p_value": "Uniformity p",
     "loglik": "Log-likelihood",
     "aic": "AIC",
-    "bic": "BIC",
-    "delta_aic": "AIC above best",
-    "ks": "KS",
-    "ks_p": "KS p",
-    "ad": "AD",
-    "ad_p": "AD p",
-    "ad_upper": "Upper-tail AD",
-    "ad_upper_p": "Upper-tail AD p",
-    "xi": "ξ",
-    **{name: name for name in ("n", "c", "df", "edf")},
+    **{name: name for name in ("n", "df", "edf")},
 }
+
+
+@dataclass(frozen=True)
+class Style:
+    """Which columns are money, which are shares, and the headings that are not just their names."""
+
+    amounts: Collection[str] = ()
+    shares: Collection[str] = ()
+    headings: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,34 +57,22 @@ def picture(figure: Figure) -> str:
 
 
 def table_block(
-    heading: str,
-    text: str,
-    table: pd.DataFrame,
-    file: str,
-    *,
-    labels: Collection[str] = (),
-    amounts: Collection[str] = (),
-    plain: Collection[str] = (),
+    heading: str, text: str, table: pd.DataFrame, file: str, labels: Collection[str], style: Style
 ) -> Block:
-    """A table. `labels` are the user's columns; `amounts` and `plain` are, and are not, money."""
+    """A table. `labels` are the user's columns, which are shown as they are."""
     shown = table.head(_MOST_ROWS)
-    money = (_AMOUNTS | set(amounts)) - set(plain)
-    texts: Mapping[str, list[str]] = {
-        name: [str(v) if name in labels else cell_text(name, v, money) for v in column.tolist()]
-        for name, column in shown.items()
-    }
-    columns = [
-        (
-            name
-            if name in labels or name in amounts
-            else _HEADINGS.get(name, name[:1].upper() + name[1:].replace("_", " ")),
-            name not in labels and any(type(v) in (int, float) for v in shown[name].tolist()),
-        )
-        for name in texts
-    ]
-    footnote = f"The first {len(shown)} of {len(table):,} rows; all are in {file}.csv." * (
-        len(shown) < len(table)
-    )
-    return Block(
-        heading, text, columns, [list(row) for row in zip(*texts.values(), strict=True)], footnote
-    )
+    amounts, headings = {*_AMOUNTS, *style.amounts}, {**_HEADINGS, **style.headings}
+    columns, texts = [], []
+    for name in shown.columns:
+        values = shown[name].tolist()
+        if name in labels:
+            columns.append((name, False))
+            texts.append([str(value) for value in values])
+        else:
+            title = headings.get(name, name[:1].upper() + name[1:].replace("_", " "))
+            columns.append((title, any(type(value) in (int, float) for value in values)))
+            texts.append([cell_text(name, value, amounts, style.shares) for value in values])
+    footnote = ""
+    if len(shown) < len(table):
+        footnote = f"The first {len(shown)} of {len(table):,} rows; all are in {file}.csv."
+    return Block(heading, text, columns, [list(row) for row in zip(*texts, strict=True)], footnote)

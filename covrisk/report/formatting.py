@@ -2,44 +2,37 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
 
 import pandas as pd
 
 from covrisk.data.labels import unit_names
 
 _LABELS = ("period", "start", "end", "year", "row")
-_SHARES = (
-    "share",
-    "share_lower",
-    "share_upper",
-    "diversification",
-    "unit_change",
-    "skill",
-    "unseen_share",
-    "largest_difference",
-    "mean_difference",
-)
 _SUFFIXES = ("", "k", "m", "bn", "tn")
 
 
-def money(value: Any) -> str:
+def money(value: float) -> str:
     """An amount to three figures, as 12.4m."""
     if pd.isna(value):
         return "–"
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
     size = float(f"{abs(value):.3g}")
-    sign = "−" * bool(value < 0)
+    sign = "−" if value < 0 else ""
     power = int(math.log10(size) // 3) if size >= 1000 else 0
     if power >= len(_SUFFIXES):
         return f"{sign}{size:.3g}"
     return f"{sign}{size / 1000**power:.3g}{_SUFFIXES[power]}"
 
 
+def percent(share: float) -> str:
+    """A share to a tenth of a per cent."""
+    return "–" if pd.isna(share) else f"{share:.1%}".replace("-", "−")
+
+
 def by_unit(table: pd.DataFrame, before: str) -> list[tuple[str, pd.DataFrame]]:
     """A result table split by unit, whose columns are those ahead of the column `before`."""
-    by = list(table.columns[: table.columns.get_loc(before)])
+    by = list(table.columns[: list(table.columns).index(before)])
     names = pd.Series(unit_names(table, by), index=table.index)
     return [(str(name), part) for name, part in table.groupby(names.to_numpy(), sort=False)]
 
@@ -50,13 +43,16 @@ def pages(table: pd.DataFrame, before: str, size: int) -> list[pd.DataFrame]:
     return [pd.concat(parts[start : start + size]) for start in range(0, len(parts), size)]
 
 
-def _number(value: Any) -> str:
+def _number(value: float) -> str:
     if isinstance(value, int) or (1000 <= abs(value) < 1e15):
         return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e7 else f"{value:,.1f}"
-    return f"{value:.3g}".replace("inf", "∞").replace("-", "−", value < 0)
+    text = f"{value:.3g}".replace("inf", "∞")
+    return f"−{text[1:]}" if value < 0 else text
 
 
-def cell_text(column: str, value: Any, amounts: Collection[str] = ()) -> str:
+def cell_text(
+    column: str, value: str | float, amounts: Collection[str] = (), shares: Collection[str] = ()
+) -> str:
     """A table's value as text, in the form that its column calls for."""
     if pd.isna(value):
         return "–"
@@ -70,8 +66,8 @@ def cell_text(column: str, value: Any, amounts: Collection[str] = ()) -> str:
         return money(value)
     if column == "level":
         return f"{100 * value:g}%"
-    if column in _SHARES:
-        return f"{value:.1%}".replace("-", "−")
+    if column in shares:
+        return percent(value)
     if column.endswith(("p_value", "_p", "p_adjusted")):
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     return _number(value)

@@ -1,14 +1,19 @@
 """The report as one HTML file that needs nothing else."""
 
-from typing import Any
+import io
+from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from covrisk.data.loss_data import panel_of
 from covrisk.model.fit import fitted_of
-from covrisk.report.formatting import cell_text, money
+from covrisk.report import plots
+from covrisk.report.blocks import Block
+from covrisk.report.formatting import cell_text, money, pages, percent
 from covrisk.report.results import Results
-from covrisk.report.sections import Sections
+from covrisk.report.views import Part, View
 
+_UNITS_IN_PICTURE = 60
 _DEPENDENCE = {
     "independent": "with the units independent given their covariates",
     "sum": "as the sum of the units' VaRs",
@@ -17,7 +22,7 @@ _DEPENDENCE = {
 }
 
 
-def _headline(results: Results) -> dict[str, Any]:
+def _headline(results: Results) -> dict[str, str]:
     total = results.tables["firm"].iloc[-1]
     record = results.record
     interval = (
@@ -32,14 +37,41 @@ def _headline(results: Results) -> dict[str, Any]:
         "interval": interval,
         "basis": f"Of {fitted_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}.",
         "sum": money(total["sum_of_var"]),
-        "diversification": cell_text("diversification", total["diversification"]),
+        "diversification": percent(total["diversification"]),
         "es": money(total["es"]),
     }
 
 
-def render(results: Results) -> str:
+def _repeating(results: Results) -> list[Block]:
+    """What it takes to get the same figures again."""
+    record, fit = results.record, results.fit
+    versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+    hashes = "\n".join(f"{digest}  {path}" for path, digest in record.hashes.items())
+    how = "Save it as model.toml, and give it to covrisk run."
+    return [
+        Block("Run", code=f"Seed {record.seed}\n{record.bootstrap}\n{versions}"),
+        Block("Input files, by SHA-256", code=hashes),
+        Block("Specification", how, code=record.specification),
+        Block("Fitted model", code="\n\n".join([fit.frequency.summary(), fit.severity.summary()])),
+    ]
+
+
+def _subtitle(results: Results) -> str:
+    data = results.fit.data
+    count = len(panel_of(data).first_cells)
+    units = "1 unit" if count == 1 else f"{count:,} units"
+    return (
+        f"{results.fit.account.used:,} losses in {units}, {data.periods[0]} to {data.periods[-1]}"
+    )
+
+
+def render(results: Results, views: Sequence[View], warnings: Sequence[str]) -> str:
     """The page. Every value is escaped by the template."""
-    sections, data = Sections(results), results.fit.data
+    sections: dict[str, list[Block]] = {part.value: [] for part in Part}
+    for view in sorted(views, key=lambda view: view.place):
+        if block := view.block(results):
+            sections[view.part.value].append(block)
+    answer = sections.pop(Part.CAPITAL.value)
     environment = Environment(
         loader=PackageLoader("covrisk.report", "."),
         autoescape=True,
@@ -47,22 +79,19 @@ def render(results: Results) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    parts = {
-        "VaR over time": sections.over_time,
-        "Effects": sections.effects,
-        "Diagnostics": sections.diagnostics,
-        "Data account": sections.data,
-        "Repeating the run": sections.repeating,
-    }
-    count = len(data._first_cells)
-    first = data.periods[0]
-    last = data.periods[-1]
-    units = f"{count:,} unit" + "s" * (count > 1)
     return environment.get_template("report.html.jinja").render(
         title=results.title,
-        subtitle=f"{results.fit.account.used:,} losses in {units}, {first} to {last}",
+        subtitle=_subtitle(results),
         headline=_headline(results),
-        answer=list(sections.capital()),
-        sections={name: list(blocks()) for name, blocks in parts.items()},
-        warnings=results.warnings,
+        answer=answer,
+        sections=sections | {"Repeating the run": _repeating(results)},
+        warnings=warnings,
     )
+
+
+def capital_png(results: Results) -> bytes:
+    """VaR over time for the first units, as a picture to use outside the report."""
+    drawn = io.BytesIO()
+    first = pages(results.tables["capital"], "period", _UNITS_IN_PICTURE)[0]
+    plots.capital(first).savefig(drawn, dpi=130)
+    return drawn.getvalue()

@@ -3,9 +3,12 @@
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
+import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 
 from covrisk.errors import CovriskError
@@ -13,9 +16,12 @@ from covrisk.report.formatting import money
 
 INK, ACCENT, MUTED = "#1f4e79", "#c0504d", "#7f7f7f"
 MOST_PANELS = 120
+#: The numbers of panels that fill a grid better in other than four columns.
+_COLUMNS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
+Drawn = TypeVar("Drawn")
 
 
-def literal(text: Any, width: int, lines: int = 2) -> str:
+def literal(text: object, width: int, lines: int = 2) -> str:
     """A user's text, wrapped, with nothing left for matplotlib to read as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in str(text))
     cut = printable if len(printable) <= width * lines else printable[: width * lines - 1] + "…"
@@ -23,7 +29,7 @@ def literal(text: Any, width: int, lines: int = 2) -> str:
     return wrapped.replace("$", r"\$")
 
 
-def money_axis(axis: Any, log: bool = False) -> None:
+def money_axis(axis: XAxis | YAxis, log: bool = False) -> None:
     """Label an axis with amounts such as 12.4m."""
     if log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
@@ -37,15 +43,15 @@ def money_axis(axis: Any, log: bool = False) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: money(value)))
 
 
-def band(axes: Any, x: Any, part: Any) -> None:
+def band(axes: Axes, x: pd.Series, part: pd.DataFrame) -> None:
     """Shade from `lower` to `upper`, if the table has them."""
     if "lower" in part and part["lower"].notna().any():
         axes.fill_between(x, part["lower"], part["upper"], color=INK, alpha=0.16, linewidth=0)
 
 
 def grid(
-    parts: Sequence[tuple[str, Any]],
-    draw: Callable[[Any, Any], None],
+    parts: Sequence[tuple[str, Drawn]],
+    draw: Callable[[Axes, Drawn], None],
     x: str = "",
     y: str = "",
     height: float = 2.2,
@@ -57,16 +63,7 @@ def grid(
             f"A figure holds from 1 to {MOST_PANELS} panels; this table needs {len(parts)}. Plot "
             f"some of its rows."
         )
-    columns = (
-        len(parts)
-        if len(parts) < 4
-        else 2
-        if len(parts) == 4
-        else 3
-        if len(parts) in (5, 6, 9)
-        else 4
-    )
-    columns = min(columns, most_columns)
+    columns = min(_COLUMNS.get(len(parts), 4), most_columns)
     rows = math.ceil(len(parts) / columns)
     size = (10 if columns > 1 else 6.5, 0.5 + rows * height * (1.35 if columns < 3 else 1))
     figure = Figure(figsize=size, layout="constrained")

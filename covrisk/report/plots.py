@@ -1,10 +1,13 @@
 """Plots of result tables. Each takes a table from covrisk and gives a matplotlib Figure."""
 
-from typing import Any
+from collections.abc import Iterable
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 
 from covrisk.report.formatting import by_unit, money
@@ -33,10 +36,8 @@ _MOST_POINTS = 400
 def capital(table: pd.DataFrame) -> Figure:
     """VaR over time for each unit, with its band: from ``fit.capital()`` or ``boot.capital()``."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
-        for (_, rows), style in zip(
-            part.groupby("level"), ["-", "--", ":"] * len(part), strict=False
-        ):
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
+        for (_, rows), style in zip(part.groupby("level"), cycle(["-", "--", ":"]), strict=False):
             band(axes, rows["time"], rows)
             axes.plot(
                 rows["time"],
@@ -44,7 +45,7 @@ def capital(table: pd.DataFrame) -> Figure:
                 style,
                 color=INK,
                 linewidth=1.3,
-                marker="o" * (len(rows) < 6),
+                marker="o" if len(rows) < 6 else "",
             )
             if len(rows) == 1 and "lower" in rows:
                 axes.vlines(rows["time"], rows["lower"], rows["upper"], color=INK)
@@ -56,7 +57,7 @@ def capital(table: pd.DataFrame) -> Figure:
     return grid(panels, draw, y=f"{levels} VaR of annual loss")
 
 
-def _years(axes: Any, time: pd.Series) -> None:
+def _years(axes: Axes, time: pd.Series) -> None:
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter("{x:.0f}")
     axes.set_xlim(np.floor(time.min()), np.ceil(time.max()))
@@ -70,10 +71,12 @@ def _thinned(part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _against_expected(table: pd.DataFrame, detrend: bool, label: str) -> Figure:
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         part = _thinned(part)
         x = part["expected"]
-        values = part[["expected", "observed", "lower", "upper"]].sub(x * detrend, axis=0)
+        values = part[["expected", "observed", "lower", "upper"]]
+        if detrend:
+            values = values.sub(x, axis=0)
         outside = ~part["observed"].between(part["lower"], part["upper"])
         band(axes, x, values)
         axes.plot(x, values["expected"], color=MUTED, linewidth=0.8)
@@ -96,7 +99,7 @@ def worm(table: pd.DataFrame) -> Figure:
 def residuals(table: pd.DataFrame, against: str = "time") -> Figure:
     """Quantile residuals from `residuals`, against one of its numeric columns."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         axes.axhspan(-1.96, 1.96, color=INK, alpha=0.12, linewidth=0)
         axes.plot(
             part[against],
@@ -114,7 +117,7 @@ def residuals(table: pd.DataFrame, against: str = "time") -> Figure:
 def effects(table: pd.DataFrame) -> Figure:
     """Partial effects on the link scale, from `partial_effects`."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         if isinstance(part["value"].iloc[0], str):
             rows = np.arange(len(part))[::-1]
             axes.hlines(rows, part["lower"], part["upper"], color=INK, alpha=0.5)
@@ -143,7 +146,7 @@ def effects(table: pd.DataFrame) -> Figure:
 def mean_excess(table: pd.DataFrame) -> Figure:
     """The mean-excess plot, from `mean_excess`."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         band(axes, part["threshold"], part)
         axes.plot(
             part["threshold"], part["mean_excess"], ".-", color=INK, markersize=4, linewidth=1
@@ -157,7 +160,7 @@ def mean_excess(table: pd.DataFrame) -> Figure:
 def stability(table: pd.DataFrame) -> Figure:
     """ξ and the test of fit at each threshold, from ``recommend_threshold(...).evidence``."""
 
-    def draw(axes: Any, column: str) -> None:
+    def draw(axes: Axes, column: str) -> None:
         if column == "xi":
             band(axes, table["threshold"], table)
         else:
@@ -173,7 +176,7 @@ def stability(table: pd.DataFrame) -> Figure:
 def df_search(table: pd.DataFrame) -> Figure:
     """AIC by degrees of freedom, from `search_df`."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         axes.plot(part["df"], part["delta_aic"], "o-", color=INK)
         axes.plot(part["df"][part["chosen"]], part["delta_aic"][part["chosen"]], "o", color=ACCENT)
         axes.set_xticks(part["df"])
@@ -183,7 +186,7 @@ def df_search(table: pd.DataFrame) -> Figure:
 
 def influence(table: pd.DataFrame) -> Figure:
     """The change in capital without each loss, from `influence`."""
-    amounts = table.iloc[:, table.columns.get_loc("period") + 1]
+    amounts = table.iloc[:, list(table.columns).index("period") + 1]
     names = [
         f"row {row}: {money(amount)}" for row, amount in zip(table["row"], amounts, strict=True)
     ]
@@ -193,7 +196,7 @@ def influence(table: pd.DataFrame) -> Figure:
     )
 
 
-def _bars(axes: Any, part: pd.DataFrame, names: Any) -> None:
+def _bars(axes: Axes, part: pd.DataFrame, names: Iterable[str]) -> None:
     """Horizontal bars of `change`, with whiskers if it has an interval."""
     rows = np.arange(len(part))[::-1]
     axes.barh(rows, part["change"], 0.6, color=np.where(part["change"] > 0, ACCENT, INK), alpha=0.8)
@@ -225,7 +228,7 @@ def _bars(axes: Any, part: pd.DataFrame, names: Any) -> None:
 def tornado(table: pd.DataFrame) -> Figure:
     """Each unit's KRIs, largest effect first, from `sensitivity`."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         part = part.sort_values("change", key=abs, ascending=False)
         shifts = [
             f"{shift:+.3g}" if isinstance(shift, float) else f"to {shift}"
@@ -242,7 +245,7 @@ def tornado(table: pd.DataFrame) -> Figure:
 def response(table: pd.DataFrame) -> Figure:
     """The change in VaR against one KRI, from `response_curve`. The dot is the present value."""
 
-    def draw(axes: Any, part: pd.DataFrame) -> None:
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
         band(axes, part["value"], part)
         axes.plot(part["value"], part["change"], color=INK)
         axes.plot(part["present"].iloc[0], 0, "o", color=ACCENT, markersize=4)
@@ -268,13 +271,13 @@ def attribution(table: pd.DataFrame) -> Figure:
 def backtest(table: pd.DataFrame) -> Figure:
     """The probability integral transforms, from ``backtest(...).forecasts``."""
 
-    def draw(axes: Any, over_time: bool) -> None:
+    def draw(axes: Axes, over_time: bool) -> None:
         if over_time:
             axes.plot(table["time"], table["pit"], ".", color=INK, markersize=4, alpha=0.6)
             _years(axes, table["time"])
             return
         error = 1.96 * np.sqrt(0.09 * len(table))
-        axes.hist(table["pit"], np.linspace(0, 1, 11), color=INK, alpha=0.8, rwidth=0.9)
+        axes.hist(table["pit"], np.linspace(0, 1, 11).tolist(), color=INK, alpha=0.8, rwidth=0.9)
         axes.axhspan(
             max(len(table) / 10 - error, 0),
             len(table) / 10 + error,
@@ -289,7 +292,7 @@ def backtest(table: pd.DataFrame) -> Figure:
     )
 
 
-def _frame_estimates(axis: Any, part: pd.DataFrame) -> None:
+def _frame_estimates(axis: XAxis | YAxis, part: pd.DataFrame) -> None:
     """Let a very wide interval run off the panel, so that the estimates stay readable."""
     reach = 5 * part["change"].abs().max()
     (low, high) = axis.get_view_interval()

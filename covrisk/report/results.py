@@ -1,6 +1,6 @@
 """What a report is made from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -24,10 +24,9 @@ class Record:
 
 @dataclass(frozen=True)
 class Results:
-    """A run's fit, its tables by the names of their files, and its warnings."""
+    """A run's fit, and its tables by the names of their files."""
 
     title: str
     fit: LossFit
     tables: Mapping[str, pd.DataFrame]
-    warnings: Sequence[str]
     record: Record

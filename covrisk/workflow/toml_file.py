@@ -2,32 +2,37 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import tomli_w
-from pydantic import ValidationError
+from pydantic import RootModel, ValidationError
+from pydantic_core import ErrorDetails
 
-from covrisk.cli.schema import Config, Section, Severity
 from covrisk.errors import CovriskError, unknown
 from covrisk.regression.families.registry import find_family
+from covrisk.workflow.config import Config
+from covrisk.workflow.schema import Section, Severity
 
 GENERATED = "# Written by covrisk. Edit a copy, and run it with: covrisk run FILE --out DIR\n"
 _MOST_BYTES = 1_000_000
 
 
-def _sections(annotation: Any) -> list[type[Section]]:
+def _sections(annotation: object) -> list[type[Section]]:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return [annotation]
+    if isinstance(annotation, type) and issubclass(annotation, RootModel):
+        return _sections(annotation.model_fields["root"].annotation)
     return [found for inner in get_args(annotation) for found in _sections(inner)]
 
 
-def _explain(problem: Any) -> str:
+def _explain(problem: ErrorDetails) -> str:
     """One of pydantic's findings, in the file's own terms."""
     section: type[Section] | None = Config
     keys: list[str] = []
     for key in problem["loc"]:
-        if section is not None and key in section.model_fields:
+        if section is not None and isinstance(key, str) and key in section.model_fields:
             keys.append(key)
             section = next(iter(_sections(section.model_fields[key].annotation)), None)
     place = ".".join(keys)
@@ -42,17 +47,15 @@ def _explain(problem: Any) -> str:
     return f"{place} = {str(problem['input'])[:60]!r} is not valid. {problem['msg']}."
 
 
-def validate(content: dict[str, Any]) -> Config:
+def validate(content: Mapping[str, object]) -> Config:
     """A configuration from the content of a file."""
     try:
-        config = Config.model_validate(content)
+        config = Config.model_validate(dict(content))
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and is the more useful to hear of.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise CovriskError(_explain(first)) from None
-    for severity in filter(
-        None, [config.severity, *(other.severity for other in config.alternative)]
-    ):
+    for severity in config.severities():
         known = [*find_family(severity.family).links, *Severity.model_fields]
         for key in severity.model_extra or {}:
             if key not in known:
@@ -74,7 +77,8 @@ def read_config(path: Path) -> Config:
         reason = "It is not UTF-8 text. Save it as UTF-8."
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         reason = f"It is not valid TOML: {error}."
-        reason += " Write a Windows path in 'single quotes'." * ("\\" in text)
+        if "\\" in text:
+            reason += " Write a Windows path in 'single quotes'."
     except CovriskError as error:
         reason = str(error)
     raise CovriskError(f"Cannot use {path}. {reason}")
@@ -82,15 +86,20 @@ def read_config(path: Path) -> Config:
 
 def to_toml(config: Config) -> str:
     """The text of a file that gives this configuration, with its defaults written out."""
-
-    def tidy(value: Any) -> Any:
-        if isinstance(value, dict):
-            kept = {key: tidy(inner) for key, inner in value.items() if inner not in (None, [], {})}
-            return kept["path"] if list(kept) == ["path"] else kept
-        return [tidy(inner) for inner in value] if isinstance(value, list) else value
-
-    text = tomli_w.dumps(tidy(config.model_dump()))
+    text = tomli_w.dumps(_filled(config.model_dump()))
     return re.sub(r"(?m)= \[\n((?:    [^{\[\n].*,\n)+)\]", _on_one_line, text)
+
+
+def _filled(table: Mapping[str, object]) -> dict[str, object]:
+    """TOML has no way to write a key without a value."""
+    return {key: _tidy(value) for key, value in table.items() if value not in (None, [], {})}
+
+
+def _tidy(value: object) -> object:
+    if isinstance(value, dict):
+        kept = _filled(value)
+        return kept["path"] if list(kept) == ["path"] else kept
+    return [_tidy(inner) for inner in value] if isinstance(value, list) else value
 
 
 def _on_one_line(array: re.Match[str]) -> str:

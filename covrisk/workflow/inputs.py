@@ -2,20 +2,17 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from covrisk.cli import schema
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import PERIOD_COLUMNS
 from covrisk.data.reading.tables import read_table, source_of
-from covrisk.model.fit import LossModel
 from covrisk.regression.binding import variables_of
-from covrisk.regression.counts import Frequency
 from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
 from covrisk.tables.labels import fold
 from covrisk.tables.thresholds import Quantile
+from covrisk.workflow import schema
 
 _SHARED = ("decimal", "date_order", "encoding")
 
@@ -40,7 +37,7 @@ class Files:
     def loss_data(self, per_loss: list[str]) -> LossData:
         """The data. Of the loss files, only the columns in use are read as numbers or dates."""
         data = self.data
-        arguments: dict[str, Any] = data.given("decimal", "encoding")
+        arguments = data.given("decimal", "encoding")
         used = [data.amount, data.date, *per_loss, str(data.external_threshold)]
         for name in ("covariates", "inflation"):
             if name in arguments:
@@ -61,18 +58,7 @@ def severity_of(section: schema.Severity) -> Severity:
     return Severity(**arguments)
 
 
-def model_of(config: schema.Config) -> LossModel:
-    """The model that a configuration describes."""
-    return LossModel(
-        Frequency(**config.frequency.given()), severity_of(config.severity), config.severity.body
-    )
-
-
-def per_loss_columns(config: schema.Config) -> list[str]:
-    """The columns that a run may take from the loss file."""
-    sections = [config.severity, *(other.severity for other in config.alternative)]
-    models = [severity_of(section) for section in sections if section]
-    names = [
-        name for m in models for name in (*variables_of(formulas_of(m)), *threshold_columns(m))
-    ]
-    return names + (config.screening.kris if config.screening else [])
+def columns_of(section: schema.Severity) -> list[str]:
+    """The columns that a severity reads."""
+    severity = severity_of(section)
+    return [*variables_of(formulas_of(severity)), *threshold_columns(severity)]

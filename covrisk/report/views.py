@@ -1,0 +1,102 @@
+"""The ways to show a result, and where in the report it goes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from covrisk.report.blocks import Block, Style, picture, table_block
+from covrisk.report.formatting import pages
+from covrisk.report.results import Results
+
+#: Panels on one figure, which then fits a printed page; and figures of one kind.
+_PANELS, MOST_FIGURES = 16, 6
+
+
+class Part(Enum):
+    """The parts of the report that show results, in order, by their headings."""
+
+    CAPITAL = "Capital"
+    OVER_TIME = "VaR over time"
+    EFFECTS = "Effects"
+    DIAGNOSTICS = "Diagnostics"
+    DATA = "Data account"
+
+
+@dataclass(frozen=True)
+class View(ABC):
+    """Something to show. Within a `part`, a lower `place` comes first; places go up in tens."""
+
+    part: Part
+    place: int
+
+    @abstractmethod
+    def block(self, results: Results) -> Block | None:
+        """What to show; nothing if the run has no rows for it."""
+
+
+@dataclass(frozen=True)
+class TableView(View):
+    """The table `name`, or `rows` of it. `columns` follow the units' own; by default, all do."""
+
+    name: str
+    heading: str = ""
+    text: str = ""
+    columns: Sequence[str] = ()
+    style: Style = field(default_factory=Style)
+    rows: pd.DataFrame | None = None
+    code: str = ""
+
+    def block(self, results: Results) -> Block | None:
+        """The table, without its empty columns."""
+        table = results.tables.get(self.name) if self.rows is None else self.rows
+        if table is None or not len(table):
+            return None
+        by, table = results.fit.data.by, table.dropna(axis=1, how="all")
+        if self.columns:
+            table = table[[name for name in dict.fromkeys((*by, *self.columns)) if name in table]]
+        block = table_block(self.heading, self.text, table, self.name, by, self.style)
+        return replace(block, code=self.code)
+
+
+@dataclass(frozen=True)
+class PlotView(View):
+    """A plot of the table `name`, or of `rows` of it.
+
+    Where each unit has a panel, `after_units` is the first column that follows the units' own, so
+    that many units can be spread over several figures.
+    """
+
+    name: str
+    plot: Callable[[pd.DataFrame], Figure]
+    heading: str = ""
+    text: str = ""
+    after_units: str = ""
+    rows: pd.DataFrame | None = None
+
+    def block(self, results: Results) -> Block | None:
+        """The figures."""
+        table = results.tables.get(self.name) if self.rows is None else self.rows
+        if table is None or not len(table):
+            return None
+        parts = pages(table, self.after_units, _PANELS) if self.after_units else [table]
+        footnote = ""
+        if len(parts) > MOST_FIGURES:
+            drawn = _PANELS * MOST_FIGURES
+            footnote = f"Only the first {drawn} panels are drawn; all are in {self.name}.csv."
+        pictures = [picture(self.plot(part)) for part in parts[:MOST_FIGURES]]
+        return Block(self.heading, self.text, footnote=footnote, pictures=pictures)
+
+
+@dataclass(frozen=True)
+class Ready(View):
+    """A block that its step has made itself."""
+
+    made: Block
+
+    def block(self, results: Results) -> Block:
+        """The block as it is."""
+        return self.made

@@ -1,0 +1,1 @@
+"""A configuration to its results, as one step for each analysis."""

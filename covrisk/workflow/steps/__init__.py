@@ -1,0 +1,1 @@
+"""The steps, grouped by question. `workflow.config` lists them."""

@@ -1,0 +1,125 @@
+"""The step that checks whether the model fits."""
+# ruff: noqa: D102  # `Step` documents its methods.
+
+from collections.abc import Callable, Iterator
+from typing import Annotated
+
+import pandas as pd
+from pydantic import Field
+
+import covrisk as cr
+from covrisk.data.labels import plain
+from covrisk.errors import CovriskError, warn
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Replicates, Section
+from covrisk.workflow.step import Rejection, Stage, Step, Tables, Views
+
+_TESTS = {
+    "ks": "KS",
+    "ks_p": "KS p",
+    "ad": "AD",
+    "ad_p": "AD p",
+    "ad_upper": "Upper-tail AD",
+    "ad_upper_p": "Upper-tail AD p",
+}
+_QQ_TITLES = {
+    "qq": "Losses: exponential residuals",
+    "qq_counts": "Counts: randomised normal residuals",
+}
+
+
+class Diagnostics(Section, Step):
+    """Checks of the fit. No replicates means no tests; `influence` is a number of losses."""
+
+    replicates: Replicates = 199
+    influence: Annotated[int, Field(ge=0)] = 10
+    thresholds: bool = False
+    treatments: bool = False
+    cross_check: bool = False
+
+    stage = Stage.DIAGNOSTICS
+    rejections = (
+        Rejection(
+            "goodness_of_fit",
+            "ad_p",
+            "The Anderson–Darling test rejects the severity. Try another threshold or family.",
+        ),
+        Rejection(
+            "dispersion",
+            "p_value",
+            "The counts vary more than the frequency allows. Try a negative binomial, or more "
+            "terms.",
+        ),
+    )
+
+    def tables(self, run: Run) -> Tables:
+        """A check that these data cannot support is a warning, and does not stop the run."""
+        for name, check in self._checks(run):
+            try:
+                yield name, check()
+            except CovriskError as error:
+                warn(f"The check {name!r} could not be made. {error}")
+
+    def _checks(self, run: Run) -> Iterator[tuple[str, Callable[[], pd.DataFrame]]]:
+        fit, replicates = run.fit, self.replicates
+        yield "residuals", lambda: plain(cr.residuals(fit).rename_axis("row").reset_index())
+        yield "qq", lambda: cr.qq_table(fit, scale="exponential")
+        yield "qq_by_unit", lambda: cr.qq_table(fit, run.data.by)
+        yield "qq_counts", lambda: cr.qq_table(fit.frequency, seed=run.seed)
+        if replicates:
+            yield "goodness_of_fit", lambda: cr.goodness_of_fit(fit, replicates, **run.spread)
+            yield "dispersion", lambda: cr.dispersion(fit, replicates, run.seed)
+        if self.influence:
+            yield "influence", lambda: cr.influence(fit, self.influence, level=run.level)
+        if self.thresholds:
+            yield "mean_excess", lambda: cr.mean_excess(run.data)
+            yield (
+                "thresholds",
+                lambda: (run.choice or cr.recommend_threshold(run.data, seed=run.seed)).evidence,
+            )
+        if self.treatments:
+            yield (
+                "treatments",
+                lambda: cr.compare_treatments(fit, run.level, replicates=replicates, **run.spread),
+            )
+        if self.cross_check:
+            yield "cross_check", lambda: cr.cross_check(fit)
+
+    def views(self, results: Results) -> Views:
+        part = Part.DIAGNOSTICS
+        heading, text = "Tests of the severity", "A small p is evidence against the model."
+        yield TableView(part, 10, "goodness_of_fit", heading, text, style=Style(headings=_TESTS))
+        text = "Well above 1, with a small p, calls for a negative binomial."
+        yield TableView(part, 20, "dispersion", "Dispersion of the counts", text)
+
+        panels = {title: results.tables[name] for name, title in _QQ_TITLES.items()}
+        both = pd.concat(panels, names=["panel"]).reset_index(0)
+        text = "Points belong inside the band."
+        yield PlotView(part, 30, "qq", plots.qq, "Q-Q plots", text, rows=both)
+        heading = "Worm plots of the losses"
+        yield PlotView(part, 30, "qq_by_unit", plots.worm, heading, text, "expected")
+
+        text = results.record.threshold_reason or "The model uses the threshold that it was given."
+        yield PlotView(part, 40, "thresholds", plots.stability, "Threshold", text)
+        yield PlotView(part, 40, "mean_excess", plots.mean_excess)
+
+        amount = results.fit.data.amount
+        text = (
+            "The change in the sum of the units' VaRs when the model is refitted without one loss."
+        )
+        columns = ["row", "period", amount, "change", "unit_change"]
+        style = Style(amounts=[amount], shares=["unit_change"], headings={amount: amount})
+        yield TableView(part, 50, "influence", "The losses that matter most", text, columns, style)
+
+        amounts = {"loss_var": "VaR of a loss", "annual_var": "Annual VaR"}
+        columns = ["treatment", "aic", "status", "ks_p", "ad_p", "unseen_share", *amounts]
+        style = Style(amounts, shares=["unseen_share"], headings=_TESTS | amounts)
+        yield TableView(part, 60, "treatments", "Treatments of the threshold", "", columns, style)
+
+        heading, text = "Cross-check of the frequency", "Differences are in the fitted counts."
+        style = Style(shares=["largest_difference", "mean_difference"])
+        yield TableView(part, 90, "cross_check", heading, text, style=style)

@@ -1,0 +1,111 @@
+"""Steps that set the model against others: a baseline, alternatives and other smoothness."""
+# ruff: noqa: D102, RUF012  # `Step` documents its methods, and pydantic copies defaults.
+
+from contextlib import suppress
+from dataclasses import replace
+
+import covrisk as cr
+from covrisk.errors import CovriskError, check_choice
+from covrisk.model.halves import frequency_of
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.inputs import severity_of
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Frequency, Period, Section, Severity
+from covrisk.workflow.step import Rejection, Repeated, Stage, Step, Tables, Views
+
+
+class Backtest(Section, Step):
+    """The arguments of `backtest`."""
+
+    start: Period | None = None
+    covariates: str = "last"
+
+    stage = Stage.COMPARISONS
+    rejections = (
+        Rejection(
+            "backtest_scores",
+            "pit_p_value",
+            "The backtest rejects the forecasts. A trend that has turned is the usual cause.",
+        ),
+    )
+
+    def tables(self, run: Run) -> Tables:
+        found = cr.backtest(run.fit, **self.given(), **run.spread)
+        yield "backtest_forecasts", found.forecasts
+        yield "backtest_exceedances", found.exceedances
+        yield "backtest_scores", found.scores
+
+    def views(self, results: Results) -> Views:
+        text = (
+            "Each period is forecast from the earlier ones. Positive skill favours the covariates."
+        )
+        style = Style(shares=["skill"], headings={"pit_p_value": "Uniformity p"})
+        yield TableView(Part.DIAGNOSTICS, 100, "backtest_scores", "Backtest", text, style=style)
+        yield TableView(Part.DIAGNOSTICS, 100, "backtest_exceedances")
+        yield PlotView(Part.DIAGNOSTICS, 100, "backtest_forecasts", plots.backtest)
+
+
+class DfSearch(Section, Step):
+    """The arguments of `search_df`. `formula` is the parameter's, without the variable."""
+
+    formula: str
+    variable: str = "time"
+    parameter: str | None = None
+    dfs: list[int] = list(range(9))
+
+    stage = Stage.COMPARISONS
+
+    def tables(self, run: Run) -> Tables:
+        model = run.fit.model
+        if self.parameter is None or self.parameter == "mean":
+            frequency = replace(frequency_of(run.fit).model, formula=self.formula)
+            base = replace(model, frequency=frequency)
+        else:
+            check_choice("parameter", self.parameter, model.severity.family.links)
+            base = replace(model, severity=model.severity.replace(**{self.parameter: self.formula}))
+        yield "df_search", cr.search_df(base, run.data, **self.given("formula"))
+
+    def views(self, results: Results) -> Views:
+        yield PlotView(Part.DIAGNOSTICS, 80, "df_search", plots.df_search, "Degrees of freedom")
+
+
+class Alternative(Section):
+    """A model to compare with the main one. A half that is not given is the main one's."""
+
+    name: str
+    frequency: Frequency | None = None
+    severity: Severity | None = None
+
+    def model(self, main: cr.LossModel) -> cr.LossModel:
+        """The model that it describes."""
+        frequency = cr.Frequency(**self.frequency.given()) if self.frequency else main.frequency
+        severity = severity_of(self.severity) if self.severity else main.severity
+        if self.severity and self.severity.threshold is None:
+            severity = severity.replace(threshold=main.severity.threshold)
+        return cr.LossModel(frequency, severity)
+
+
+class Alternatives(Repeated[Alternative], Step):
+    """AIC of every model, and its likelihood ratio to the main one if they are nested."""
+
+    stage = Stage.COMPARISONS
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        fits, p_values = {"main": run.fit}, {}
+        for other in self.root:
+            if other.name in fits:
+                raise CovriskError(f"More than one model is named {other.name!r}. Rename one.")
+            fits[other.name] = other.model(run.fit.model).fit(run.data)
+            with suppress(CovriskError):  # they are not nested
+                p_values[other.name] = cr.likelihood_ratio(run.fit, fits[other.name])["p_value"][0]
+        table = cr.compare(fits)
+        yield "comparison", table.assign(p_value=table["model"].map(p_values))
+
+    def views(self, results: Results) -> Views:
+        text = "p is the likelihood-ratio test against the main model, where they are nested."
+        style = Style(headings={"bic": "BIC", "delta_aic": "AIC above best"})
+        yield TableView(Part.DIAGNOSTICS, 70, "comparison", "Other models", text, style=style)

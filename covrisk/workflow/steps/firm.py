@@ -1,0 +1,131 @@
+"""Steps for the firm as a whole."""
+# ruff: noqa: D102  # `Step` documents its methods.
+
+from typing import Literal
+
+import pandas as pd
+
+import covrisk as cr
+from covrisk.analysis.firm.scenarios import scenario_units
+from covrisk.data.labels import respell
+from covrisk.data.loss_data import panel_of
+from covrisk.errors import CovriskError
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Section, Table
+from covrisk.workflow.step import Stage, Step, Tables, Views
+from covrisk.workflow.steps.kris import Sensitivity
+
+
+class Portfolio(Section, Step):
+    """The arguments of `Firm`, `Copula` and `Firm.allocate`, and where scenarios come from."""
+
+    dependence: Literal["independent", "sum", "gaussian", "t"] = "independent"
+    correlation: float | list[list[float]] | None = None
+    df: float | None = None
+    on: str | None = None
+    every_period: bool = False
+    allocation: Literal["shortfall", "euler", "var"] | None = None
+    scores: dict[str, float] | None = None
+    per_point: float | None = None
+    cap: float | None = None
+    scenarios: Table | None = None
+    pivot_below: int | None = None
+
+    stage = Stage.FIRM
+
+    def tables(self, run: Run) -> Tables:
+        scenarios, dependence = self._scenarios(run), self._dependence()
+        firm = cr.Firm(run.source, dependence, scenarios, run.seed)
+        period = None if self.every_period else run.data.periods[-1]
+        yield "firm", firm.capital(run.level, run.confidence, period=period)
+        if scenarios is not None:
+            yield "scenarios", scenarios
+        if isinstance(dependence, cr.Copula):
+            yield "correlation", firm.correlation.rename_axis("unit").reset_index()
+        if sensitivity := run.step(Sensitivity):
+            yield "firm_sensitivity", sensitivity.measure(run, firm.sensitivity)
+        if self.allocation or self.scores:
+            rule, by = self.allocation or "shortfall", run.data.by
+            scores = {k: v for k, v in self.given().items() if k in ("scores", "per_point", "cap")}
+            yield "allocation", firm.allocate(rule, by=by[:1], level=run.level, **scores)
+            if len(by) > 1:
+                yield "allocation_by_unit", firm.allocate(rule, level=run.level)
+
+    def _dependence(self) -> Literal["independent", "sum"] | cr.Copula:
+        if self.dependence == "t":
+            df = 4.0 if self.df is None else self.df
+        elif self.dependence == "gaussian":
+            if self.df is not None:
+                raise CovriskError('In [portfolio], df needs dependence = "t".')
+            df = None
+        elif (self.correlation, self.df, self.on) != (None, None, None):
+            raise CovriskError(
+                'In [portfolio], correlation, df and on need dependence = "gaussian" or "t".'
+            )
+        else:
+            return self.dependence
+        return cr.Copula(self.correlation, df, self.on or "totals")
+
+    def _scenarios(self, run: Run) -> pd.DataFrame | None:
+        """A scenario in the user's file replaces a scaled one for the same unit."""
+        by, tables = run.data.by, []
+        if self.scenarios:
+            needed = [*by, "typical", "worst", "frequency"]
+            tables.append(respell(run.files.read(self.scenarios), needed, "the scenarios"))
+        if self.pivot_below:
+            scaled = cr.pivot_scenarios(run.data, self.pivot_below)
+            given = scenario_units(panel_of(run.fit.data), tables[0]) if tables else {}
+            units = scaled[by].itertuples(index=False, name=None)
+            tables.append(scaled[[unit not in given for unit in units]])
+        return pd.concat(tables, ignore_index=True) if tables else None
+
+    def views(self, results: Results) -> Views:
+        tables = results.tables
+        if "firm_sensitivity" in tables:
+            yield _kris_that_matter(tables["firm_sensitivity"])
+        if len(tables["firm"]) > 1:
+            yield PlotView(Part.OVER_TIME, 20, "firm", plots.capital, "In total")
+        if "allocation" in tables:
+            text = "VaR is stand-alone. The allocated amounts sum to the firm-wide figure."
+            style = Style(amounts=["allocated", "adjustment", "adjusted"], shares=["share"])
+            rows = tables["allocation"].drop(columns="period")
+            yield TableView(Part.OVER_TIME, 50, "allocation", "Allocation", text, (), style, rows)
+        text = "They replace the fitted units in the total."
+        columns = ["typical", "worst", "frequency", "family", "pivot"]
+        style = Style(amounts=["typical", "worst"])
+        yield TableView(Part.OVER_TIME, 60, "scenarios", "Scenarios", text, columns, style)
+
+
+def _kris_that_matter(table: pd.DataFrame) -> TableView:
+    text = (
+        "The change in firm-wide VaR when a KRI moves by the shift in every unit, all else "
+        "equal. These are associations given the other terms in the model, and not proven causes."
+    )
+    amounts = ["change", "lower", "upper", "via_frequency", "via_severity"]
+    columns = ["kri", "shift", *amounts, "p_adjusted", "material"]
+    heading, style, rows = "The KRIs that matter", Style(amounts), table.sort_values("rank")
+    return TableView(Part.CAPITAL, 20, "firm_sensitivity", heading, text, columns, style, rows)
+
+
+class Basel(Section, Step):
+    """A table of gross income: a `year` column, and one for each business line or for the total."""
+
+    gross_income: Table
+
+    stage = Stage.FIRM
+
+    def tables(self, run: Run) -> Tables:
+        table = respell(run.files.read(self.gross_income), ["year"], "the gross income")
+        income = table.set_index("year")
+        charges = [("Basic indicator", cr.basic_indicator(income))]
+        if income.shape[1] > 1:
+            charges.append(("Standardised", cr.standardised_charge(income)))
+        yield "basel", pd.DataFrame(charges, columns=["approach", "charge"])
+
+    def views(self, results: Results) -> Views:
+        text, style = "From gross income, for comparison.", Style(amounts=["charge"])
+        yield TableView(Part.OVER_TIME, 80, "basel", "Basel II charges", text, style=style)

@@ -1,0 +1,179 @@
+"""Steps for what the KRIs do to each unit's capital."""
+# ruff: noqa: D102, RUF012  # `Step` documents its methods, and pydantic copies defaults.
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Annotated
+
+import pandas as pd
+from pydantic import Field
+
+import covrisk as cr
+from covrisk.errors import CovriskError
+from covrisk.model.fit import fitted_of
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Names, Period, Probability, Section
+from covrisk.workflow.step import Repeated, Stage, Step, Tables, Views, stacked
+
+_CHANGE = ("change", "lower", "upper")
+
+
+class Shift(Section):
+    """The arguments of `Shift`."""
+
+    sd: float | None = None
+    by: float | None = None
+    percent: float | None = None
+    to: float | str | bool | None = None
+
+
+def _shifts(given: Mapping[str, Shift]) -> dict[str, cr.Shift]:
+    return {kri: cr.Shift(**shift.given()) for kri, shift in given.items()}
+
+
+class Sensitivity(Section, Step):
+    """The arguments of `sensitivity`. `shifts` gives some KRIs a shift of their own."""
+
+    kris: Names | None = None
+    shift: Shift = Shift(sd=1)
+    shifts: dict[str, Shift] = {}
+    period: Period | None = None
+    material: float | None = None
+    material_share: float = 0.05
+
+    stage = Stage.KRIS
+
+    def measure(self, run: Run, function: Callable[..., pd.DataFrame]) -> pd.DataFrame:
+        """Call `function`, the units' sensitivity or the firm's, with these options."""
+        shifts = dict.fromkeys(self.kris or fitted_of(run.fit).kris, self.shift) | self.shifts
+        options = self.given("kris", "shift", "shifts")
+        return function(_shifts(shifts), level=run.level, confidence=run.confidence, **options)
+
+    def tables(self, run: Run) -> Tables:
+        yield "sensitivity", self.measure(run, partial(cr.sensitivity, run.source))
+
+    def views(self, results: Results) -> Views:
+        text = "Whiskers are intervals; an arrow marks one that runs off the panel."
+        yield PlotView(
+            Part.EFFECTS, 10, "sensitivity", plots.tornado, "KRIs by unit", text, "period"
+        )
+        columns = ["kri", "shift", "var", *_CHANGE, "p_adjusted", "material"]
+        yield TableView(Part.EFFECTS, 10, "sensitivity", columns=columns)
+
+
+class Stress(Section):
+    """The arguments of `stress`."""
+
+    name: str
+    shifts: dict[str, Shift]
+    period: Period | None = None
+
+
+class Stresses(Repeated[Stress], Step):
+    """Every stress, in one table."""
+
+    stage = Stage.KRIS
+
+    def tables(self, run: Run) -> Tables:
+        stress = partial(cr.stress, run.source, level=run.level, confidence=run.confidence)
+        found = {each.name: stress(_shifts(each.shifts), period=each.period) for each in self.root}
+        if len(found) < len(self.root):
+            raise CovriskError("Two stresses have the same name. Rename one.")
+        yield "stress", stacked("stress", found)
+
+    def views(self, results: Results) -> Views:
+        columns = ["stress", "var", "var_shifted", *_CHANGE]
+        style = Style(amounts=["var_shifted"], headings={"var_shifted": "VaR after"})
+        yield TableView(Part.EFFECTS, 30, "stress", "Stresses", "", columns, style)
+
+
+class Response(Section):
+    """The arguments of `response_curve`."""
+
+    kri: str
+    values: Annotated[list[float], Field(min_length=1)] | None = None
+    period: Period | None = None
+
+
+class Responses(Repeated[Response], Step):
+    """Every response curve, in one table."""
+
+    stage = Stage.KRIS
+
+    def tables(self, run: Run) -> Tables:
+        curve = partial(cr.response_curve, run.source, level=run.level, confidence=run.confidence)
+        yield "response", pd.concat([curve(**each.given()) for each in self.root])
+
+    def views(self, results: Results) -> Views:
+        for kri, rows in results.tables["response"].groupby("kri", sort=False):
+            heading, text = f"Response to {kri}", "The dot is the present value."
+            yield PlotView(
+                Part.EFFECTS, 20, "response", plots.response, heading, text, "period", rows
+            )
+
+
+class Reverse(Section):
+    """The arguments of `reverse_stress`."""
+
+    kri: str
+    target: float | dict[str, float] | None = None
+    percent: float | None = None
+    period: Period | None = None
+
+
+class Reverses(Repeated[Reverse], Step):
+    """Every reverse stress, in one table."""
+
+    stage = Stage.KRIS
+
+    def tables(self, run: Run) -> Tables:
+        found = [cr.reverse_stress(run.source, level=run.level, **s.given()) for s in self.root]
+        yield "reverse_stress", pd.concat(found)
+
+    def views(self, results: Results) -> Views:
+        heading, text = "Reverse stresses", "The KRI value that reaches each target."
+        columns, style = ["kri", "present", "var", "target", "value"], Style(amounts=["target"])
+        yield TableView(Part.EFFECTS, 40, "reverse_stress", heading, text, columns, style)
+
+
+class Attribution(Section, Step):
+    """The arguments of `attribution`."""
+
+    start: Period
+    end: Period | None = None
+
+    stage = Stage.KRIS
+
+    def tables(self, run: Run) -> Tables:
+        yield "attribution", cr.attribution(run.source, level=run.level, **self.given())
+
+    def views(self, results: Results) -> Views:
+        heading, text = "Why capital moved", "The parts sum exactly to each unit's change."
+        yield PlotView(Part.OVER_TIME, 30, "attribution", plots.attribution, heading, text, "start")
+
+
+class Screening(Section, Step):
+    """The arguments of `screen_kris`."""
+
+    kris: Names
+    lags: list[int] = [0]
+    fdr: Probability = 0.05
+    parameter: str | None = None
+    smooth: bool = False
+
+    stage = Stage.KRIS
+
+    def loss_columns(self) -> list[str]:
+        return self.kris
+
+    def tables(self, run: Run) -> Tables:
+        yield "screening", cr.screen_kris(run.source, **self.given())
+
+    def views(self, results: Results) -> Views:
+        heading, text = "Screening of candidates", "Each is added to the model alone."
+        style = Style(headings={"se": "Standard error"})
+        yield TableView(Part.EFFECTS, 50, "screening", heading, text, style=style)

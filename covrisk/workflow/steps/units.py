@@ -1,0 +1,101 @@
+"""Steps for each unit's own capital, and the corrections that go with it."""
+# ruff: noqa: D102, RUF012  # `Step` documents its methods, and pydantic copies defaults.
+
+import covrisk as cr
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Levels, Period, Replicates, Section, Table
+from covrisk.workflow.step import Stage, Step, Tables, Views
+
+
+class Capital(Section, Step):
+    """The arguments of `capital`. `at` is a table of other rows to evaluate."""
+
+    level: Levels = [0.999]
+    method: str = "fft"
+    ground_up: bool = False
+    at: Table | None = None
+
+    stage = Stage.CAPITAL
+
+    def tables(self, run: Run) -> Tables:
+        source, arguments = run.source, self.given("at")
+        if isinstance(source, cr.LossFit):
+            arguments["seed"] = run.seed
+        else:
+            arguments["confidence"] = run.confidence
+        if self.at:
+            yield "capital_at", source.capital(at=run.files.read(self.at), **arguments)
+        yield "capital", source.capital(**arguments)
+        if isinstance(source, cr.LossFit):
+            yield "parameters", source.parameters()
+        else:
+            yield "parameters", source.parameters(run.confidence)
+
+    def views(self, results: Results) -> Views:
+        yield _last_period(results)
+        text = "Each panel has its own logarithmic scale."
+        if "lower" in results.tables["capital"]:
+            text += " Bands are pointwise intervals."
+        yield PlotView(Part.OVER_TIME, 10, "capital", plots.capital, "By unit", text, "period")
+        columns = ["period", "level", "var", "lower", "upper", "es"]
+        yield TableView(Part.OVER_TIME, 40, "capital_at", "At the rows given", "", columns)
+
+
+def _last_period(results: Results) -> TableView:
+    """The answer: each unit's capital in the last period."""
+    capital, last = results.tables["capital"], results.fit.data.periods[-1]
+    text = f"A year of {capital['covers'].iloc[0]}, with the covariates as in {last}."
+    if (capital["tail"] == "infinite mean").any():
+        text += " ∞ marks a tail too heavy to have a mean."
+    if "scenarios" in results.tables:
+        text += " These are the fitted units; in the total, scenarios replace some of them."
+    columns = ["var", "lower", "upper", "es", "rate"]
+    if capital["level"].nunique() > 1:
+        columns.insert(0, "level")
+    rows = capital[capital["period"] == last].sort_values("var", ascending=False)
+    style = Style(headings={"rate": "Tail losses a year"})
+    return TableView(Part.CAPITAL, 10, "capital", "Capital by unit", text, columns, style, rows)
+
+
+class Rce(Section, Step):
+    """The arguments of `reduced_bias`."""
+
+    c: float | None = None
+    replicates: Replicates = 300
+    period: Period | None = None
+
+    stage = Stage.CAPITAL
+
+    def tables(self, run: Run) -> Tables:
+        yield "rce", cr.reduced_bias(run.fit, run.level, seed=run.seed, **self.given())
+
+    def views(self, results: Results) -> Views:
+        text = "RCE removes the mean's upward bias, so it is below the truth more often than not."
+        columns = ["var", "rce", "c", "c_from"]
+        style = Style(amounts=["rce"], headings={"rce": "RCE", "c": "c"})
+        yield TableView(Part.OVER_TIME, 70, "rce", "Reduced-bias capital", text, columns, style)
+
+
+class Unseen(Section, Step):
+    """The arguments of `unseen_losses`."""
+
+    low: float = 0.0
+    high: float | None = None
+
+    stage = Stage.CAPITAL
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        table = cr.unseen_losses(run.fit, by=run.data.by, confidence=run.confidence, **self.given())
+        yield "unseen", table
+
+    def views(self, results: Results) -> Views:
+        text = "What the severity implies below its threshold, over the whole window."
+        shares = ["share", "share_lower", "share_upper"]
+        amounts = ["mean", "total", "total_lower", "total_upper"]
+        columns, style = ["recorded", *shares, "number", *amounts], Style(amounts, shares)
+        yield TableView(Part.OVER_TIME, 90, "unseen", "Unseen losses", text, columns, style)
