@@ -94,7 +94,7 @@ def simulate_bank(seed: int = 1, *, years: int = 15, scale: float = 1.0) -> Simu
     clock = calendar.columns(periods)
     lines = np.repeat(list(_LINES), quarters)
     rate, xi, beta = np.repeat(list(_LINES.values()), quarters, axis=0).T
-    elapsed = clock["time"] - _FIRST_YEAR
+    elapsed = np.asarray(clock["time"]) - _FIRST_YEAR
     rate = scale * rate * np.exp(0.25 * values[0] + 0.3 * np.sin(elapsed / 2.4))
     beta = beta * np.exp(0.3 * values[1] + 0.3 * np.cos(elapsed / 3))
     annual = _annual_loss(rate, xi, beta)

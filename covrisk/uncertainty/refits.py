@@ -68,7 +68,7 @@ def count_refitter(fit: CountEstimate, seed: int, reselect: bool) -> Refitter:
 
 def exponential_residuals(fit: SizeEstimate) -> Array:
     """−log S(y) under each loss's own fitted distribution, in the regression's order."""
-    return -fit.fitted().logsf(fit.regression.y)
+    return -np.asarray(fit.fitted().logsf(fit.regression.y))
 
 
 @dataclass(frozen=True)

@@ -182,7 +182,7 @@ def backtest(
     one = partial(_one_origin, models, data, carried, settle_seed(seed))
     results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
     reasons = {
-        data.calendar.label(data.calendar.of_time(t)): r
+        data.calendar.label(int(data.calendar.of_time(t))): r
         for t, r in zip(origins, results, strict=True)
         if isinstance(r, str)
     }

@@ -50,7 +50,7 @@ def _pygam(fit: CountEstimate) -> tuple[Array, float, str]:
 
     (x, offset), regression = _design(fit), fit.regression
     columns: list[Array] = []
-    terms = []
+    terms: list[pygam.terms.Term] = []
     splines = []
     for _, term, places in regression.terms():
         values = regression.columns.get(term.variables[0]) if len(term.variables) == 1 else None
@@ -71,7 +71,7 @@ def _pygam(fit: CountEstimate) -> tuple[Array, float, str]:
             terms[position].lam = [smoothness]
         gam = pygam.PoissonGAM(reduce(add, deepcopy(terms)), fit_intercept=False)
         means = gam.fit(features, regression.y, exposure).predict(features, exposure)
-        fits.append((gam.statistics_["edof"] - Poisson(means).logpmf(regression.y).sum(), means))
+        fits.append((gam.statistics_["edof"] - np.sum(Poisson(means).logpmf(regression.y)), means))
     basis = "Poisson; its own splines, with smoothness by AIC" if splines else "Poisson"
     return min(fits, key=lambda found: found[0])[1], np.inf, basis
 
@@ -100,7 +100,7 @@ def cross_check(fit: FitOrHalf) -> pd.DataFrame:
             (
                 package,
                 basis,
-                NegativeBinomial(means, size).logpmf(y).sum(),
+                np.sum(NegativeBinomial(means, size).logpmf(y)),
                 difference.max(),
                 difference.mean(),
             )

@@ -40,7 +40,7 @@ def _simulated(
 ) -> Array:
     y, solution = refitter(numbers)
     good = solution.status != Status.FAILED
-    return _by_group(-fit.fitted(solution.coef[good]).logsf(y[good]), groups)
+    return _by_group(-np.asarray(fit.fitted(solution.coef[good]).logsf(y[good])), groups)
 
 
 def goodness_of_fit(

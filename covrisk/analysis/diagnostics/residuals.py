@@ -112,6 +112,6 @@ def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> p
         "dispersion": observed / max(half.n - mean_edf, 1e-9),
         "p_value": refits.p_values(observed, np.concatenate(simulated), replicates),
         "zeros": int((y == 0).sum()),
-        "zeros_expected": counts.pmf(0).sum(),
+        "zeros_expected": np.sum(counts.pmf(0)),
     }
     return pd.DataFrame([row])

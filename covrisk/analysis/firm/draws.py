@@ -83,7 +83,7 @@ class TotalDraws:
             if (new := wanted[np.isnan(known[wanted])]).size:
                 chosen = [take(unit, (rows,), new) for unit in units]
                 if self.dependence == "sum":
-                    known[new] = np.sum([unit.value_at_risk(self.level) for unit in chosen], axis=0)
+                    known[new] = sum(unit.value_at_risk(self.level) for unit in chosen)
                 else:
                     known[new] = independent_total(chosen, self.level).var
             return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), LARGEST)

@@ -79,7 +79,7 @@ def _mover(scope: Scope, kri: str, shift: Shift) -> Callable[[pd.Series], pd.Ser
                 f"{kri!r} is categorical, so move it to a level with Shift(to=...): "
                 f"{listing(values.unique())}."
             )
-        level = conform_rows(data, data.cells[data.by][:1].assign(**{kri: [to]}))[kri]
+        level = conform_rows(data, data.cells[data.by][:1].assign(**{kri: pd.Index([to])}))[kri]
         return lambda column: level.repeat(len(column)).set_axis(column.index)
     if to is None:
         amount = (shift.by or 0.0) + (shift.sd or 0.0) * values.std()

@@ -83,7 +83,8 @@ def _average_shape(fit: SizeEstimate) -> tuple[float, float, float]:
     block = problem.rows.blocks[0]
     eta = row @ fit.solution.coef[block]
     error = _Z * np.linalg.norm(row @ fit.solution.root[block])
-    return link.inverse(eta), link.inverse(eta - error), link.inverse(eta + error)
+    xi, lower, upper = (float(link.inverse(eta + move)) for move in (0.0, -error, error))
+    return xi, lower, upper
 
 
 def recommend_threshold(
@@ -145,7 +146,7 @@ def _choose(evidence: pd.DataFrame) -> ThresholdChoice:
     passed = evidence["ad_p"] >= _ACCEPTED
     evidence["stable"] = misses <= np.arange(xi.size)[::-1] / 4
     good = passed & passed.shift(-1, fill_value=True) & evidence["stable"]
-    at = int(good.idxmax() if good.any() else evidence["ad_p"].idxmax())
+    at = int(good.argmax() if good.any() else evidence["ad_p"].argmax())
     evidence["chosen"] = evidence.index == at
     row = evidence.iloc[at]
     facts = f"{row['n']:,} excesses, ξ = {row['xi']:.2f}, Anderson–Darling p = {row['ad_p']:.2f}"

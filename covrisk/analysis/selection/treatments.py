@@ -55,7 +55,7 @@ def _empirical_annual(fit: FittedModel, level: float) -> float:
     for model in fit.estimate(rows, body=False):
         own = fit.scope.loss_units == fit.data.unit_of(rows)[model.positions[0]]
         severity = Empirical(amounts[own] if own.any() else amounts)
-        total += Compound(model.annual().frequency, severity).value_at_risk(level).sum()
+        total += np.sum(Compound(model.annual().frequency, severity).value_at_risk(level))
     return total
 
 
@@ -110,16 +110,12 @@ def compare_treatments(
             if whole:
                 changed = replace(whole, model=replace(whole.model, severity=model), severity=refit)
                 row["annual_var"] = value_at_risk(changed, whole.data.in_period(), level).sum()
-            row |= (
-                severity_tests(refit, replicates, seed, Workers(n_jobs, scheduler))
-                .drop(columns="n")
-                .iloc[0]
-                .to_dict()
-            )
+            tests = severity_tests(refit, replicates, seed, Workers(n_jobs, scheduler))
+            row |= {name: tests[name][0] for name in tests.columns if name != "n"}
         except CovriskError as error:
             warn(f'treatment="{model.treatment}" is incomplete in the comparison: {error}')
         rows.append(row)
-    quantile = Empirical(half.data[half.amount]).ppf(level)
+    quantile = float(Empirical(half.data[half.amount]).ppf(level))
     row = {
         "treatment": "empirical",
         "unseen_share": 0.0,

@@ -63,11 +63,10 @@ class Regimes:
         if self._cell_thresholds is not None:
             return pd.factorize(self._cell_thresholds, sort=True)[0]
         losses = self.data.losses
-        if self.thresholds.by_group is None:
-            marks = pd.Series(self.thresholds.at(losses), index=losses.index)
-        else:
-            marks = losses[str(self.per_loss)].astype(str)
-        sets = marks.groupby(losses["time"]).agg(lambda values: tuple(sorted(set(values))))
+        grouped = self.thresholds.by_group is not None
+        marks = losses[str(self.per_loss)].astype(str) if grouped else self.thresholds.at(losses)
+        codes = pd.Series(pd.factorize(marks)[0], index=losses.index)
+        sets = codes.groupby(losses["time"]).agg(lambda values: str(sorted(set(values))))
         known = pd.DataFrame({"time": sets.index, "first": pd.factorize(sets)[0]})
         return _look_up(self.data.cells[["time"]], known).to_numpy(dtype=int)
 
