@@ -103,10 +103,6 @@ class LossData:
         """The cells, with the `count` of losses above `threshold`: a table for any count model."""
         return self._panel().counts(threshold)
 
-    @property
-    def _first_cells(self) -> pd.DataFrame:
-        return self._panel().first_cells
-
     def __repr__(self) -> str:
         units, periods = len(self._panel().first_cells), self.periods
         return f"LossData: {units:,} units, {periods[0]} to {periods[-1]}\n{self.account!r}"
