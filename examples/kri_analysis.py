@@ -24,8 +24,9 @@ table = cr.sensitivity(boot, kris, cr.Shift(sd=-1))
 print(table.query("line == 'Trading and Sales'"))
 row = table.query("line == 'Trading and Sales' and kri == 'downtime'").iloc[0]
 print(
-    f"Cut downtime by one standard deviation and capital falls by {-row.change / 1e6:.0f}m, "
-    f"between {-row.upper / 1e6:.0f}m and {-row.lower / 1e6:.0f}m, all else equal."
+    f"Cut downtime by one standard deviation and capital falls by {-row.percent:.0f}%, between "
+    f"{-row.percent_upper:.0f}% and {-row.percent_lower:.0f}%, all else equal. In money it falls "
+    f"by {-row.change / 1e6:.0f}m, between {-row.upper / 1e6:.0f}m and {-row.lower / 1e6:.0f}m."
 )
 cr.plots.tornado(table).savefig("tornado.png")
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from covrisk.arrays import Array, quiet
 from covrisk.capital.approximations import APPROXIMATIONS
-from covrisk.capital.compound import Compound
+from covrisk.capital.compound import Compound, no_loss
 from covrisk.capital.rough import rough_quantile
 from covrisk.distributions.parametric import take
 from covrisk.model.results import capital_table
@@ -22,6 +22,12 @@ LARGEST = 1e150
 Exact = Callable[[Array, Array], Array]
 
 
+def ratio_of(after: Array, before: Array) -> Array:
+    """The ratio of two VaRs: 1 if both are zero, and `LARGEST` for a rise from zero."""
+    with quiet():
+        return np.where(after == before, 1.0, np.minimum(after / before, LARGEST))
+
+
 @dataclass(frozen=True)
 class Draws:
     """Rough draws, a row for each replicate and a column for each cell, and their exact values."""
@@ -31,10 +37,17 @@ class Draws:
 
     def __sub__(self, other: "Draws") -> "Draws":
         """Differences between draws from the same replicates."""
-        mine, theirs = self.exact, other.exact
+        return self._paired(other, np.subtract)
+
+    def __truediv__(self, other: "Draws") -> "Draws":
+        """Ratios of draws from the same replicates."""
+        return self._paired(other, ratio_of)
+
+    def _paired(self, other: "Draws", combine: Callable[[Array, Array], Array]) -> "Draws":
+        rough, mine, theirs = combine(self.rough, other.rough), self.exact, other.exact
         if mine is None or theirs is None:
-            return Draws(self.rough - other.rough)
-        return Draws(self.rough - other.rough, lambda r, c: mine(r, c) - theirs(r, c))
+            return Draws(rough)
+        return Draws(rough, lambda r, c: combine(mine(r, c), theirs(r, c)))
 
     def ends(self, confidence: float) -> tuple[Array, Array]:
         """The central interval of each cell's draws."""
@@ -87,7 +100,11 @@ def capital_draws(annual: Compound, var: Array, level: float, method: str = "fft
         return scaled(known[replicate + 1, cell], known[0, cell], var[cell])
 
     rough = APPROXIMATIONS.get(method, rough_quantile)(annual.frequency, annual.severity, level)
-    return Draws(scaled(rough[1:], rough[0], var), None if method in APPROXIMATIONS else exact)
+    if method in APPROXIMATIONS:
+        return Draws(scaled(rough[1:], rough[0], var))
+    # A VaR of zero puts a ratio at one end of its draws, so even the rough ones must show it.
+    rough = np.where(level > no_loss(annual), rough, 0.0)
+    return Draws(scaled(rough[1:], rough[0], var), exact)
 
 
 def with_intervals(

@@ -10,8 +10,9 @@ import pandas as pd
 from covrisk.analysis.firm.correlation import nearest_correlation, residual_correlation
 from covrisk.analysis.firm.draws import TotalDraws
 from covrisk.analysis.firm.scenarios import Scenarios, Unit, scenario_units, unit_name
+from covrisk.analysis.kri.measures import effect_columns, no_ends, paired_ends
 from covrisk.analysis.kri.sensitivity import kri_table
-from covrisk.analysis.kri.shifts import Kris, ShiftLike, channels
+from covrisk.analysis.kri.shifts import Kris, ShiftLike
 from covrisk.arrays import Array
 from covrisk.capital.compound import Compound
 from covrisk.capital.dependence import Copula, correlation_matrix
@@ -161,14 +162,14 @@ class Firm:
         # One sample of the copula serves all four, so that its noise cancels in their differences.
         totals = [replace(total, importance=totals[0].shares(level)) for total in totals]
         values = np.array([[total.measures(level, False).var] for total in totals])
-        ends = np.full((2, 1), np.nan)
+        ends = no_ends(1)
         if source.replicates:
             check_confidence(source, confidence)
             draws, (before, after) = TotalDraws.like(totals[0], level), self._drawn(rows, change)
             start = draws(before, source.replicates + 1, values[0, 0])
             end = draws(after, source.replicates + 1, values[3, 0])
-            ends = np.array((end - start).ends(confidence))
-        return channels(values, ends)
+            ends = paired_ends(start, end, confidence)
+        return effect_columns(values, ends)
 
     def sensitivity(
         self,

@@ -1,39 +1,77 @@
 """Capital as a curve in one KRI, and the KRI value that reaches a target."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import elementwise
 
-from covrisk.analysis.kri.shifts import effect_of
+from covrisk.analysis.kri.measures import changed_var, effect_of
+from covrisk.analysis.kri.values import KriValues, LossValues, values_of
 from covrisk.arrays import Array
 from covrisk.data.labels import unit_names
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_choice, listing, warn
 from covrisk.model.results import Column, beside, value_at_risk
-from covrisk.model.scope import is_numeric
+from covrisk.model.scope import Change, is_numeric
 from covrisk.model.source import Result, Source, source_of
 from covrisk.regression.binding import warn_outside
+from covrisk.uncertainty.intervals import LARGEST, ratio_of
 
+#: The column in which each row carries the value that its KRI is to be moved to.
 _WANTED = " wanted"
+_CURVE_POINTS = 15
+#: The points at which a reverse stress looks for its target. Each is dear for a KRI of each loss,
+#: whose curve is an average over the losses and so has no fine detail to miss.
+_SEARCH_POINTS, _SEARCH_POINTS_PER_LOSS = 61, 13
+#: It then closes in until VaR is within this share of the target, or is found to jump over it.
+_CLOSE_ENOUGH, _JUMP_WIDTH = 1e-5, 1e-12
+
+
+def _numeric_values(fit: Source, cells: pd.DataFrame, kri: str) -> KriValues:
+    if not is_numeric(fit.scope.observed(kri)):
+        raise CovriskError(
+            f"{kri!r} is categorical, so it has no curve. Use sensitivity with Shift(to=level)."
+        )
+    return values_of(fit, cells, kri)
 
 
 def _range(fit: Source, kri: str) -> tuple[float, float]:
     values = fit.scope.observed(kri)
-    if not is_numeric(values):
-        raise CovriskError(
-            f"{kri!r} is categorical, so it has no curve. Use sensitivity with Shift(to=level)."
-        )
     return float(values.min()), float(values.max())
 
 
-def _present(fit: Source, rows: pd.DataFrame, kri: str) -> Array:
-    if kri in rows:
-        return rows[kri].to_numpy(dtype=float)
-    means = fit.scope.losses[kri].groupby(fit.scope.loss_units).mean()
-    return means.reindex(
-        fit.scope.data.unit_of(rows), fill_value=fit.scope.losses[kri].mean()
-    ).to_numpy()
+def _at_each(cells: pd.DataFrame, grid: Array) -> pd.DataFrame:
+    """Each cell once for every value in its row of `grid`."""
+    repeated = cells.iloc[np.repeat(np.arange(len(cells)), grid.shape[1])]
+    return repeated.assign(**{_WANTED: grid.ravel()})
+
+
+def _to_wanted(values: KriValues) -> Change:
+    def change(frame: pd.DataFrame) -> pd.DataFrame:
+        if values.kri not in frame:
+            return frame
+        return frame.assign(**{values.kri: values.moved(frame, frame[_WANTED].to_numpy())})
+
+    return change
+
+
+def _warn_of_grid(fit: Source, values: KriValues, cells: pd.DataFrame, grid: Array) -> None:
+    """Warn if a cell's row of `grid` takes the KRI, or any loss's value of it, out of range."""
+    kri, scope = values.kri, fit.scope
+    if isinstance(values, LossValues):
+        cell = pd.Index(scope.data.unit_of(cells)).get_indexer(pd.Index(scope.loss_units))
+        losses, own = scope.losses[cell >= 0], grid[cell[cell >= 0]]
+        grid = np.array([values.moved(losses, end) for end in (own.min(axis=1), own.max(axis=1))])
+    warn_outside(pd.DataFrame({kri: grid.ravel()}), {kri: _range(fit, kri)})
+
+
+def _default_grid(fit: Source, values: KriValues, present: Array) -> Array:
+    ends = np.array(_range(fit, values.kri))
+    if isinstance(values, LossValues):
+        # With its mean at an end of the range, about half of a unit's losses would lie beyond it.
+        ends = np.append(fit.scope.observed(values.kri).quantile([0.1, 0.9]), present)
+    return np.linspace(ends.min(), ends.max(), _CURVE_POINTS)
 
 
 def response_curve(
@@ -47,32 +85,63 @@ def response_curve(
 ) -> pd.DataFrame:
     """Each unit's VaR as one KRI is set to each of `values`, by default across its observed range.
 
-    Returns `value`, the unit's `present` value, and the money columns of `sensitivity`: `var` is
+    The value of a KRI that is known for each loss is its mean in the unit, as for `Shift`, and by
+    default it runs from the 10th to the 90th percentile of the losses' values.
+
+    Returns `value`, the unit's `present` value, and the effect's columns of `sensitivity`: `var` is
     the present VaR and `var_shifted` the curve; `lower` and `upper` are for the `change`.
     """
     fit = source_of(source)
-    ends, cells = _range(fit, kri), fit.scope.data.in_period(period)
-    grid = np.linspace(*ends, 15) if values is None else np.asarray(values, dtype=float).ravel()
-    if not grid.size:
+    cells = fit.scope.data.in_period(period)
+    own = _numeric_values(fit, cells, kri)
+    present = own.present(cells)
+    points = _default_grid(fit, own, present) if values is None else np.asarray(values, dtype=float)
+    if not points.size:
         raise CovriskError("Give at least one value for the curve.")
-    warn_outside(pd.DataFrame({kri: grid}), {kri: ends})
-    rows = cells.iloc[np.repeat(np.arange(len(cells)), grid.size)].assign(
-        **{_WANTED: np.tile(grid, len(cells))}
-    )
-    found = effect_of(
-        fit, rows, lambda frame: frame.assign(**{kri: frame[_WANTED]}), level, confidence
-    )
-    columns: dict[str, Column] = {
-        "kri": kri,
-        "value": rows[_WANTED].to_numpy(),
-        "present": _present(fit, rows, kri),
-    }
-    return beside(fit.scope.unit_and_period(rows), columns | found)
+    grid = np.tile(points.ravel(), (len(cells), 1))
+    _warn_of_grid(fit, own, cells, grid)
+    # A unit's per-loss values are thinned to suit one move, so each point is worked out alone.
+    batches = np.hsplit(grid, points.size) if isinstance(own, LossValues) else [grid]
+    tables = []
+    for batch in batches:
+        rows = _at_each(cells, batch)
+        columns: dict[str, Column] = {
+            "kri": kri,
+            "value": batch.ravel(),
+            "present": own.present(rows),
+            **effect_of(fit, rows, _to_wanted(own), level, confidence),
+        }
+        tables.append(beside(fit.scope.unit_and_period(rows), columns))
+    return pd.concat(tables).sort_index(kind="stable", ignore_index=True)
 
 
-def _capital_on(fit: Source, cells: pd.DataFrame, kri: str, grid: Array, level: float) -> Array:
-    rows = cells.iloc[np.repeat(np.arange(len(cells)), grid.shape[1])].assign(**{kri: grid.ravel()})
-    return value_at_risk(fit, rows, level).reshape(grid.shape)
+def _nearest_root(gap_at: Callable[[Array, Array], Array], grid: Array, present: Array) -> Array:
+    """In each row of `grid`, the value nearest `present` at which the gap is zero, if any is.
+
+    `gap_at(rows, values)` takes the numbers of some rows, and a row of values for each.
+    """
+    rows = np.arange(len(grid))
+    gaps = gap_at(rows, grid)
+    crossing = np.sign(gaps[:, :-1]) != np.sign(gaps[:, 1:])
+    distance = np.abs((grid[:, :-1] + grid[:, 1:]) / 2 - present[:, None])
+    at = np.where(crossing, distance, np.inf).argmin(axis=1)
+    found = rows[crossing.any(axis=1)]
+    roots = np.full(len(grid), np.nan)
+    if not found.size:
+        return roots
+    search = elementwise.find_root(
+        lambda values, which: gap_at(which.astype(int), values[:, None])[:, 0],
+        (grid[found, at[found]], grid[found, at[found] + 1]),
+        args=(found,),
+        tolerances={"fatol": _CLOSE_ENOUGH, "xatol": _JUMP_WIDTH * np.ptp(grid)},
+    )
+    (left, right), (left_gap, right_gap) = search.bracket, search.f_bracket
+    closer = np.where(np.abs(left_gap) <= np.abs(right_gap), left, right)
+    # Where VaR jumps over the target, the answer is the side of the jump that has passed it.
+    beyond = np.where(right > present[found], right, left)
+    jumps = (np.minimum(np.abs(left_gap), np.abs(right_gap)) > _CLOSE_ENOUGH) & search.success
+    roots[found] = np.where(jumps, beyond, closer)
+    return roots
 
 
 def reverse_stress(
@@ -87,6 +156,7 @@ def reverse_stress(
     """The value of one KRI at which each unit's VaR reaches a target.
 
     It is the value nearest the present one, within one width of the observed range either side.
+    For a KRI that is known for each loss it is the unit's mean, as for `Shift`.
 
     Parameters
     ----------
@@ -103,7 +173,6 @@ def reverse_stress(
         `present`, `var`, `target`, `reached`, and where it is, the `value` and the `shift` to it.
     """
     fit = source_of(source)
-    (low, high) = _range(fit, kri)
     cells = fit.scope.data.in_period(period)
     if (target is None) == (percent is None):
         raise CovriskError("Give one of target= and percent=.")
@@ -116,25 +185,26 @@ def reverse_stress(
     else:
         amounts = np.full(len(cells), target, dtype=float)
     var = value_at_risk(fit, cells, level)
-    present = _present(fit, cells, kri)
+    own = _numeric_values(fit, cells, kri)
+    present = own.present(cells)
     goal = amounts if percent is None else var * (1 + percent / 100)
+    if np.isnan(goal).any():
+        raise CovriskError("A target must be a number.")
+    low, high = _range(fit, kri)
     # A KRI that has never been negative is not taken below zero.
     floor = 2 * low - high if low < 0 else max(2 * low - high, low / 100)
-    ends = np.tile([floor, 2 * high - low], (len(cells), 1))
-    rows = np.arange(len(cells))
-    reached = np.ones(len(cells), dtype=bool)
-    for points in (61, 9, 9):
-        grid = np.linspace(ends[:, 0], ends[:, 1], points, axis=1)
-        gap = _capital_on(fit, cells, kri, grid, level) - goal[:, None]
-        crossing = np.sign(gap[:, :-1]) != np.sign(gap[:, 1:])
-        at = np.where(
-            crossing, np.abs((grid[:, :-1] + grid[:, 1:]) / 2 - present[:, None]), np.inf
-        ).argmin(axis=1)
-        ends = np.column_stack([grid[rows, at], grid[rows, at + 1]])
-        reached = reached & crossing.any(axis=1)
-    fall = np.where(reached, gap[rows, at] - gap[rows, at + 1], np.nan)
-    value = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * gap[rows, at] / fall
-    warn_outside(pd.DataFrame({kri: value}), {kri: (low, high)})
+    points = _SEARCH_POINTS_PER_LOSS if isinstance(own, LossValues) else _SEARCH_POINTS
+    search = np.tile(np.linspace(floor, 2 * high - low, points), (len(cells), 1))
+
+    def gap_at(which: Array, grid: Array) -> Array:
+        moved = changed_var(fit, _at_each(cells.iloc[which], grid), _to_wanted(own), level)
+        ratio = ratio_of(moved.reshape(grid.shape), goal[which, None])
+        # VaR is close to exponential in most KRIs, so the root of its log is found in few steps.
+        return np.log(np.maximum(ratio, 1 / LARGEST))
+
+    value = _nearest_root(gap_at, np.sort(np.column_stack([search, present])), present)
+    reached = ~np.isnan(value)
+    _warn_of_grid(fit, own, cells[reached], value[reached, None])
     if not reached.all():
         warn(
             f"No {kri} from {floor:.4g} to {2 * high - low:.4g} reaches the target for "

@@ -1,4 +1,4 @@
-"""What each KRI does to capital, in money."""
+"""What each KRI does to capital, as a per cent and in money."""
 
 from collections.abc import Callable, Mapping
 
@@ -6,14 +6,8 @@ import numpy as np
 import pandas as pd
 
 from covrisk.analysis.kri.collinearity import adjusted, warn_of_collinearity
-from covrisk.analysis.kri.shifts import (
-    Kris,
-    ShiftLike,
-    as_shifts,
-    change_of,
-    effect_of,
-    warn_of_range,
-)
+from covrisk.analysis.kri.measures import effect_of
+from covrisk.analysis.kri.shifts import Kris, ShiftLike, as_shifts, change_of, warn_of_range
 from covrisk.arrays import Array
 from covrisk.data.periods import PeriodLike
 from covrisk.model.results import Column, beside
@@ -54,7 +48,7 @@ def sensitivity(
     Parameters
     ----------
     source : Bootstrap or LossFit
-        A fit alone leaves `lower` and `upper` empty.
+        A fit alone leaves the intervals empty.
     kris : str, list or dict, optional
         Names, or a dict from each to its `Shift`. By default, every numeric KRI in the model.
     shift : Shift or float, optional
@@ -69,9 +63,10 @@ def sensitivity(
     -------
     DataFrame
         A row for each unit and KRI: `shift` (in the KRI's units), `var`, `var_shifted`, `change`
-        with `lower` and `upper`, its parts `via_frequency` and `via_severity`, `p_value` (all of
-        the KRI's terms jointly), `p_adjusted` (Holm's, over the KRIs), `material`, and `rank`
-        within the unit by the size of the change.
+        with `lower` and `upper`, the same as a `percent` of `var` (10 is a tenth higher) with
+        `percent_lower` and `percent_upper`, its parts `via_frequency` and `via_severity`,
+        `p_value` (all of the KRI's terms jointly), `p_adjusted` (Holm's, over the KRIs),
+        `material`, and `rank` within the unit by the size of the change.
     """
     fit = source_of(source)
     rows = fit.scope.rows_for(period, at)
@@ -96,7 +91,7 @@ def kri_table(
 ) -> pd.DataFrame:
     """The table of `sensitivity`, for each row or, if `identity` has just one, for them all."""
     shifts = as_shifts(fit.scope.kris if kris is None else kris, shift)
-    changes = {kri: change_of(fit.scope, {kri: each}) for kri, each in shifts.items()}
+    changes = {kri: change_of(fit, rows, {kri: each}) for kri, each in shifts.items()}
     warn_of_collinearity(fit.scope.data, fit.scope.kris)
     p_values = [fit.p_value(kri) for kri in shifts]
     tables = []
@@ -139,11 +134,11 @@ def stress(
 ) -> pd.DataFrame:
     """The change in each unit's VaR when several KRIs move together.
 
-    `shifts` maps each KRI to its `Shift`. The other arguments and the money columns are those of
-    `sensitivity`.
+    `shifts` maps each KRI to its `Shift`. The other arguments and the effect's columns are those
+    of `sensitivity`.
     """
     fit = source_of(source)
     rows = fit.scope.rows_for(period, at)
-    change = change_of(fit.scope, as_shifts(shifts))
+    change = change_of(fit, rows, as_shifts(shifts))
     warn_of_range(fit.scope, rows, change, list(shifts))
     return beside(fit.scope.unit_and_period(rows), effect_of(fit, rows, change, level, confidence))

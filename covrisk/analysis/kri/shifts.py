@@ -1,4 +1,4 @@
-"""Ways to move a KRI, and what the move does to capital."""
+"""Ways to move a KRI."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,22 +7,22 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from covrisk.analysis.kri.values import KriValues, values_of
 from covrisk.arrays import Array
-from covrisk.capital.compound import check_levels
 from covrisk.data.rows import conform_rows
 from covrisk.errors import CovriskError, listing
-from covrisk.model.results import value_at_risk
 from covrisk.model.scope import Change, Scope, is_numeric
-from covrisk.model.source import Source, check_confidence
-from covrisk.parallel import single_threaded
+from covrisk.model.source import Source
 from covrisk.regression.binding import warn_outside
 from covrisk.tables.labels import Label
-from covrisk.uncertainty.intervals import capital_draws
 
 
 @dataclass(frozen=True, kw_only=True)
 class Shift:
     """A move of one KRI. Give exactly one argument.
+
+    The value of a KRI that is known for each loss is its mean in the unit. Every loss moves by the
+    same amount, or by the same factor under `percent` or if the formula needs positive values.
 
     Parameters
     ----------
@@ -71,29 +71,40 @@ def as_shifts(kris: Kris, default: ShiftLike = None) -> dict[str, Shift]:
     return {name: as_shift(value) for name, value in given.items()}
 
 
-def _mover(scope: Scope, kri: str, shift: Shift) -> Callable[[pd.Series], pd.Series]:
-    values, data, to = scope.observed(kri), scope.data, shift.to
-    if not is_numeric(values):
-        if to is None:
-            raise CovriskError(
-                f"{kri!r} is categorical, so move it to a level with Shift(to=...): "
-                f"{listing(values.unique())}."
-            )
-        level = conform_rows(data, data.cells[data.by][:1].assign(**{kri: pd.Index([to])}))[kri]
-        return lambda column: level.repeat(len(column)).set_axis(column.index)
+def _to_level(scope: Scope, kri: str, shift: Shift) -> Callable[[pd.DataFrame], pd.Series]:
+    if shift.to is None:
+        raise CovriskError(
+            f"{kri!r} is categorical, so move it to a level with Shift(to=...): "
+            f"{listing(scope.observed(kri).unique())}."
+        )
+    data = scope.data
+    level = conform_rows(data, data.cells[data.by][:1].assign(**{kri: pd.Index([shift.to])}))[kri]
+    return lambda frame: level.repeat(len(frame)).set_axis(frame.index)
+
+
+def _to_number(scope: Scope, values: KriValues, shift: Shift) -> Callable[[pd.DataFrame], Array]:
+    kri, to, percent = values.kri, shift.to, shift.percent
+    if percent is not None:
+        return lambda frame: frame[kri].to_numpy(dtype=float) * (1 + percent / 100)
     if to is None:
-        amount = (shift.by or 0.0) + (shift.sd or 0.0) * values.std()
-        return lambda column: column * (1 + (shift.percent or 0.0) / 100) + amount
+        amount = (shift.by or 0.0) + (shift.sd or 0.0) * scope.observed(kri).std()
+        return lambda frame: values.moved(frame, values.present(frame) + amount)
     if not isinstance(to, Real):
         raise CovriskError(f"{kri!r} is a number, so it cannot move to {to!r}.")
-    return lambda column: column * 0 + float(to)
+    return lambda frame: values.moved(frame, float(to))
 
 
-def change_of(scope: Scope, shifts: Mapping[str, Shift]) -> Change:
-    """The function that applies the shifts to a table of covariates."""
-    movers = {kri: _mover(scope, kri, shift) for kri, shift in shifts.items()}
+def change_of(source: Source, rows: pd.DataFrame, shifts: Mapping[str, Shift]) -> Change:
+    """The function that applies the shifts to the rows, and to the losses within them."""
+    scope = source.scope
+    movers = {
+        kri: _to_number(scope, values_of(source, rows, kri), shift)
+        if is_numeric(scope.observed(kri))
+        else _to_level(scope, kri, shift)
+        for kri, shift in shifts.items()
+    }
     return lambda frame: frame.assign(
-        **{kri: move(frame[kri]) for kri, move in movers.items() if kri in frame}
+        **{kri: move(frame) for kri, move in movers.items() if kri in frame}
     )
 
 
@@ -101,53 +112,3 @@ def warn_of_range(scope: Scope, rows: pd.DataFrame, change: Change, kris: Sequen
     """Warn where a move takes a KRI outside the range that the model was fitted to."""
     for kri in kris:
         warn_outside(change(rows if kri in rows else scope.losses)[[kri]], scope.ranges)
-
-
-def _ends(
-    source: Source,
-    rows: pd.DataFrame,
-    change: Change,
-    values: Array,
-    level: float,
-    confidence: float,
-) -> Array:
-    ends = np.full((2, len(rows)), np.nan)
-    if source.replicates:
-        check_confidence(source, confidence)
-    for drawn in source.draws(rows, change=change):
-        start = capital_draws(drawn.before, values[0, drawn.positions], level)
-        end = capital_draws(drawn.after, values[3, drawn.positions], level)
-        ends[:, drawn.positions] = (end - start).ends(confidence)
-    return ends
-
-
-def channels(values: Array, ends: Array) -> dict[str, Array]:
-    """The money columns, from VaR at the four steps of `Annual.between` and an interval."""
-    neither, counts, sizes, both = values
-    return {
-        "var": neither,
-        "var_shifted": both,
-        "change": both - neither,
-        "lower": ends[0],
-        "upper": ends[1],
-        # Each channel is averaged over going first and going second, so the two sum to the change.
-        "via_frequency": ((counts - neither) + (both - sizes)) / 2,
-        "via_severity": ((sizes - neither) + (both - counts)) / 2,
-    }
-
-
-def effect_of(
-    source: Source, rows: pd.DataFrame, change: Change, level: float, confidence: float
-) -> dict[str, Array]:
-    """What a change does to each row's VaR."""
-    (level,) = check_levels(float(level))
-    values = np.empty((4, len(rows)))
-    with single_threaded():
-        for model in source.estimate(rows, change=change):
-            steps = model.between()
-            values[:, model.positions] = [step.annual().value_at_risk(level) for step in steps]
-        if source.scope.per_loss:
-            # The change has its own bins of per-loss values; the level stays that of `capital`.
-            var = value_at_risk(source, rows, level)
-            values *= np.divide(var, values[0], out=np.ones(var.size), where=values[0] > 0)
-        return channels(values, _ends(source, rows, change, values, level, confidence))

@@ -131,6 +131,14 @@ def test_reverse_stress(fit):
         ]
 
 
+def test_a_reverse_stress_stops_just_past_a_jump(fit):
+    model = cr.LossModel(cr.Frequency("line"), cr.Severity(threshold=1e5, nu="I(turnover > 0)"))
+    stepped = model.fit(fit.data)
+    found = cr.reverse_stress(stepped, "turnover", percent=1).query("present <= 0")
+    assert len(found) > 0
+    assert found["value"].between(0, 1e-9, inclusive="right").all()
+
+
 def test_warnings(fit, bank):
     with pytest.warns(cr.CovriskWarning, match="downtime = .* outside the fitted range"):
         cr.sensitivity(fit, "downtime", cr.Shift(sd=6))
@@ -155,7 +163,7 @@ def test_refusals(rich, arguments, message):
         cr.sensitivity(rich, *arguments)
 
 
-@pytest.mark.parametrize(("kri", "value"), [("channel", "web"), ("z", 0.0)])
+@pytest.mark.parametrize(("kri", "value"), [("channel", "web"), ("z", -0.5)])
 def test_one_of_several_per_loss_kris_against_the_exact_mixture(kri, value):
     rng = np.random.default_rng(0)
     losses = yearly_losses({"A": 1500}).assign(
@@ -177,4 +185,5 @@ def test_one_of_several_per_loss_kris_against_the_exact_mixture(kri, value):
         ).value_at_risk()
 
     found = cr.sensitivity(fit, kri, cr.Shift(to=value))["change"][0]
-    assert found == pytest.approx(exact(losses.assign(**{kri: value})) - exact(losses), rel=0.01)
+    moved = losses["z"] - losses["z"].mean() + value if kri == "z" else value
+    assert found == pytest.approx(exact(losses.assign(**{kri: moved})) - exact(losses), rel=0.01)

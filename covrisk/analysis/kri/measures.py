@@ -1,0 +1,81 @@
+"""What a change of covariates does to capital, in money and as a per cent."""
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.capital.compound import check_levels
+from covrisk.model.results import value_at_risk
+from covrisk.model.scope import Change
+from covrisk.model.source import Source, check_confidence
+from covrisk.parallel import single_threaded
+from covrisk.uncertainty.intervals import LARGEST, Draws, capital_draws, ratio_of
+
+#: A ratio this large comes from a VaR of zero, or is interpolated toward one that does.
+_UNBOUNDED = np.sqrt(LARGEST)
+
+
+def paired_ends(before: Draws, after: Draws, confidence: float) -> Array:
+    """The lower and upper ends of the difference of paired draws, and then those of their ratio."""
+    return np.array([*(after - before).ends(confidence), *(after / before).ends(confidence)])
+
+
+def no_ends(rows: int) -> Array:
+    """`paired_ends` for a source that has no draws."""
+    return np.full((4, rows), np.nan)
+
+
+def effect_columns(values: Array, ends: Array) -> dict[str, Array]:
+    """An effect's columns, from VaR at the four steps of `Annual.between` and `paired_ends`."""
+    neither, counts, sizes, both = values
+    lower, upper, *ratio_ends = ends
+    ratios = np.array([ratio_of(both, neither), *ratio_ends])
+    percents = np.where(ratios > _UNBOUNDED, np.inf, 100 * (ratios - 1))
+    # A rise from a VaR of zero is no per cent of it.
+    percents[:, (neither == 0) & (both > 0)] = np.nan
+    return {
+        "var": neither,
+        "var_shifted": both,
+        "change": both - neither,
+        "lower": lower,
+        "upper": upper,
+        "percent": percents[0],
+        "percent_lower": percents[1],
+        "percent_upper": percents[2],
+        # Each channel is averaged over going first and going second, so the two sum to the change.
+        "via_frequency": ((counts - neither) + (both - sizes)) / 2,
+        "via_severity": ((sizes - neither) + (both - counts)) / 2,
+    }
+
+
+def effect_of(
+    source: Source, rows: pd.DataFrame, change: Change, level: float, confidence: float
+) -> dict[str, Array]:
+    """What a change does to each row's VaR."""
+    (level,) = check_levels(float(level))
+    values, ends = np.empty((4, len(rows))), no_ends(len(rows))
+    with single_threaded():
+        for model in source.estimate(rows, change=change):
+            steps = model.between()
+            values[:, model.positions] = [step.annual().value_at_risk(level) for step in steps]
+        if source.scope.per_loss:
+            # The change has its own bins of per-loss values; the level stays that of `capital`.
+            var = value_at_risk(source, rows, level)
+            values *= np.divide(var, values[0], out=np.ones(var.size), where=values[0] > 0)
+        if source.replicates:
+            check_confidence(source, confidence)
+        for drawn in source.draws(rows, change=change):
+            before = capital_draws(drawn.before, values[0, drawn.positions], level)
+            after = capital_draws(drawn.after, values[3, drawn.positions], level)
+            ends[:, drawn.positions] = paired_ends(before, after, confidence)
+    return effect_columns(values, ends)
+
+
+def changed_var(source: Source, rows: pd.DataFrame, change: Change, level: float) -> Array:
+    """Each row's VaR after a change, without the rest of its effect."""
+    (level,) = check_levels(float(level))
+    var = np.empty(len(rows))
+    with single_threaded():
+        for model in source.estimate(rows, change=change):
+            var[model.positions] = model.between()[-1].annual().value_at_risk(level)
+    return var
