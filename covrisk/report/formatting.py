@@ -8,6 +8,7 @@ import pandas as pd
 from covrisk.data.labels import unit_names
 
 _LABELS = ("period", "start", "end", "year", "row")
+_PERCENTS = ("percent", "percent_lower", "percent_upper")
 _SUFFIXES = ("", "k", "m", "bn", "tn")
 
 
@@ -28,6 +29,12 @@ def money(value: float) -> str:
 def percent(share: float) -> str:
     """A share to a tenth of a per cent."""
     return "–" if pd.isna(share) else f"{share:.1%}".replace("-", "−")
+
+
+def _percent_change(value: float) -> str:
+    if math.isinf(value):
+        return money(value)
+    return f"{value:+,.1f}%".replace("-", "−") if round(value, 1) else "0.0%"
 
 
 def by_unit(table: pd.DataFrame, before: str) -> list[tuple[str, pd.DataFrame]]:
@@ -64,6 +71,8 @@ def cell_text(
         return f"{value:.2f}"
     if column in amounts:
         return money(value)
+    if column in _PERCENTS:
+        return _percent_change(value)
     if column == "level":
         return f"{100 * value:g}%"
     if column in shares:

@@ -1,15 +1,14 @@
 """Plots of result tables. Each takes a table from covrisk and gives a matplotlib Figure."""
 
-from collections.abc import Iterable
 from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 
+from covrisk.report import changes
 from covrisk.report.formatting import by_unit, money
 from covrisk.report.panels import ACCENT, INK, MUTED, band, grid, literal, money_axis
 
@@ -192,67 +191,36 @@ def influence(table: pd.DataFrame) -> Figure:
     ]
     return grid(
         [("Change in summed VaR without one loss", table)],
-        lambda axes, part: _bars(axes, part, names),
+        lambda axes, part: changes.bars(axes, part, names),
     )
 
 
-def _bars(axes: Axes, part: pd.DataFrame, names: Iterable[str]) -> None:
-    """Horizontal bars of `change`, with whiskers if it has an interval."""
-    rows = np.arange(len(part))[::-1]
-    axes.barh(rows, part["change"], 0.6, color=np.where(part["change"] > 0, ACCENT, INK), alpha=0.8)
-    if "lower" in part:
-        axes.hlines(rows, part["lower"], part["upper"], color="black", linewidth=0.9)
-    axes.axvline(0, color=MUTED, linewidth=0.8)
-    axes.set_yticks(rows, [literal(name, 22, 1) for name in names])
-    axes.locator_params("x", nbins=4)
-    axes.autoscale_view()
-    _frame_estimates(axes.xaxis, part)
-    if "lower" in part:
-        low, high = axes.get_xlim()
-        for edge, cut, arrow in (
-            (low, part["lower"] < low, "<"),
-            (high, part["upper"] > high, ">"),
-        ):
-            axes.plot(
-                np.full(cut.sum(), edge),
-                rows[cut],
-                arrow,
-                color="black",
-                markersize=4,
-                clip_on=False,
-                in_layout=False,
-            )
-    money_axis(axes.xaxis)
-
-
 def tornado(table: pd.DataFrame) -> Figure:
-    """Each unit's KRIs, largest effect first, from `sensitivity`."""
+    """Each unit's KRIs, largest effect first, from `sensitivity`.
+
+    The bars are per cents, with the money beside them. A table without `percent` is drawn in money.
+    """
+    in_percent = "percent" in table and table["percent"].notna().any()
+    measure = changes.PERCENT if in_percent else changes.MONEY
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         part = part.sort_values("change", key=abs, ascending=False)
-        shifts = [
-            f"{shift:+.3g}" if isinstance(shift, float) else f"to {shift}"
-            for shift in part["shift"]
+        names = [
+            f"{kri} {shift:+.3g}" if isinstance(shift, float) else f"{kri} to {shift}"
+            for kri, shift in zip(part["kri"], part["shift"], strict=True)
         ]
-        _bars(
-            axes, part, [f"{kri} {shift}" for kri, shift in zip(part["kri"], shifts, strict=True)]
-        )
+        changes.bars(axes, part, names, measure)
+        if in_percent:
+            changes.money_beside(axes, part["change"])
 
+    label = f"{measure.label}, with the money beside each bar" if in_percent else measure.label
     height = 0.8 + 0.25 * table["kri"].nunique()
-    return grid(by_unit(table, "period"), draw, "Change in VaR", height=height, most_columns=3)
+    return grid(by_unit(table, "period"), draw, label, height=height, most_columns=3)
 
 
 def response(table: pd.DataFrame) -> Figure:
     """The change in VaR against one KRI, from `response_curve`. The dot is the present value."""
-
-    def draw(axes: Axes, part: pd.DataFrame) -> None:
-        band(axes, part["value"], part)
-        axes.plot(part["value"], part["change"], color=INK)
-        axes.plot(part["present"].iloc[0], 0, "o", color=ACCENT, markersize=4)
-        _frame_estimates(axes.yaxis, part)
-        money_axis(axes.yaxis)
-
-    return grid(by_unit(table, "period"), draw, table["kri"].iloc[0], "Change in VaR")
+    return changes.curves(table, changes.MONEY)
 
 
 def attribution(table: pd.DataFrame) -> Figure:
@@ -261,7 +229,7 @@ def attribution(table: pd.DataFrame) -> Figure:
     height = 0.8 + 0.25 * table["driver"].nunique()
     return grid(
         by_unit(table, "start"),
-        lambda axes, part: _bars(axes, part, part["driver"]),
+        lambda axes, part: changes.bars(axes, part, part["driver"]),
         label,
         height=height,
         most_columns=3,
@@ -290,11 +258,3 @@ def backtest(table: pd.DataFrame) -> Figure:
         [("Transforms: flat if the forecasts are right", False), ("Transforms over time", True)],
         draw,
     )
-
-
-def _frame_estimates(axis: XAxis | YAxis, part: pd.DataFrame) -> None:
-    """Let a very wide interval run off the panel, so that the estimates stay readable."""
-    reach = 5 * part["change"].abs().max()
-    (low, high) = axis.get_view_interval()
-    if reach > 0:
-        axis.axes.set(**{f"{axis.axis_name}lim": (max(low, -reach), min(high, reach))})

@@ -7,6 +7,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from numpy.testing import assert_allclose
 
 import covrisk as cr
+from covrisk.report.formatting import money
 
 LINES = ["Agency Services", "Retail Banking"]
 
@@ -52,10 +53,10 @@ def assert_bars(axes, labels, lengths):
     assert_allclose(drawn, np.column_stack([np.zeros(len(rows)), lengths, rows]), atol=1e-12)
 
 
-def assert_whiskers(axes, table):
+def assert_whiskers(axes, table, prefix=""):
     (whiskers,) = [shape for shape in axes.collections if isinstance(shape, LineCollection)]
     ends = np.array(whiskers.get_segments())
-    assert_allclose(ends[:, :, 0], table[["lower", "upper"]])
+    assert_allclose(ends[:, :, 0], table[[f"{prefix}lower", f"{prefix}upper"]])
     assert_allclose(ends[:, 0, 1], sorted(axes.get_yticks(), reverse=True))
 
 
@@ -94,18 +95,32 @@ def test_tornado_puts_the_largest_effect_on_top(boot):
     table = two_lines(cr.sensitivity(boot, shifts))
     for axes, rows in by_line(cr.plots.tornado(table), table):
         rows = rows.set_index("kri").loc[["turnover", "downtime"]]
-        assert_bars(axes, ["turnover -1", "downtime +0.1"], rows["change"])
-        assert_whiskers(axes, rows)
+        assert_bars(axes, ["turnover -1", "downtime +0.1"], rows["percent"])
+        assert_whiskers(axes, rows, "percent_")
+        assert axes.xaxis.get_major_formatter()(-20) == "−20%"
+        beside = [text.get_text() for text in sorted(axes.texts, key=lambda text: -text.xy[1])]
+        assert beside == [money(rows["change"].iloc[0]), "+" + money(rows["change"].iloc[1])]
         fall, rise = axes.patches
         assert fall.get_facecolor() != rise.get_facecolor()
 
 
-def test_an_interval_that_runs_off_the_panel_ends_in_an_arrow(boot):
-    table = cr.sensitivity(boot, "turnover").head(1).assign(change=1e6, lower=5e5, upper=1e9)
-    (axes,) = cr.plots.tornado(table).axes
+def test_a_tornado_of_a_table_without_per_cents_is_in_money(boot):
+    table = two_lines(cr.sensitivity(boot, "turnover", -1.0))
+    table = table.drop(columns=["percent", "percent_lower", "percent_upper"])
+    figure = cr.plots.tornado(table)
+    assert figure.get_supxlabel() == "Change in VaR"
+    for axes, rows in by_line(figure, table):
+        assert_bars(axes, ["turnover -1"], rows["change"])
+        assert_whiskers(axes, rows)
+
+
+@pytest.mark.parametrize("upper", [1e4, np.inf])
+def test_an_interval_that_runs_off_the_panel_ends_in_an_arrow(boot, upper):
+    table = cr.sensitivity(boot, "turnover").head(1)
+    (axes,) = cr.plots.tornado(table.assign(percent=10, percent_lower=5, percent_upper=upper)).axes
     arrows = {line.get_marker(): list(line.get_xdata()) for line in axes.lines}
-    assert axes.get_xlim()[1] == 5e6
-    assert (arrows["<"], arrows[">"]) == ([], [5e6])
+    assert axes.get_xlim()[1] == 50
+    assert (arrows["<"], arrows[">"]) == ([], [50])
 
 
 def test_response(boot):

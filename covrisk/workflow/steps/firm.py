@@ -17,7 +17,7 @@ from covrisk.report.views import Part, PlotView, TableView
 from covrisk.workflow.run import Run
 from covrisk.workflow.schema import Section, Table
 from covrisk.workflow.step import Stage, Step, Tables, Views
-from covrisk.workflow.steps.kris import Sensitivity
+from covrisk.workflow.steps.kris import EFFECT, EFFECT_STYLE, WHY_PERCENT, Sensitivity
 
 
 class Portfolio(Section, Step):
@@ -103,11 +103,10 @@ class Portfolio(Section, Step):
 def _kris_that_matter(table: pd.DataFrame) -> TableView:
     text = (
         "The change in firm-wide VaR when a KRI moves by the shift in every unit, all else "
-        "equal. These are associations given the other terms in the model, and not proven causes."
-    )
-    amounts = ["change", "lower", "upper", "via_frequency", "via_severity"]
-    columns = ["kri", "shift", *amounts, "p_adjusted", "material"]
-    heading, style, rows = "The KRIs that matter", Style(amounts), table.sort_values("rank")
+        "equal. These are associations given the other terms in the model, and not proven causes. "
+    ) + WHY_PERCENT
+    columns = ["kri", "shift", *EFFECT, "via_frequency", "via_severity", "p_adjusted", "material"]
+    heading, style, rows = "The KRIs that matter", EFFECT_STYLE, table.sort_values("rank")
     return TableView(Part.CAPITAL, 20, "firm_sensitivity", heading, text, columns, style, rows)
 
 

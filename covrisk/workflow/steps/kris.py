@@ -11,7 +11,7 @@ from pydantic import Field
 import covrisk as cr
 from covrisk.errors import CovriskError
 from covrisk.model.fit import fitted_of
-from covrisk.report import plots
+from covrisk.report import changes, plots
 from covrisk.report.blocks import Style
 from covrisk.report.results import Results
 from covrisk.report.views import Part, PlotView, TableView
@@ -19,7 +19,23 @@ from covrisk.workflow.run import Run
 from covrisk.workflow.schema import Names, Period, Probability, Section
 from covrisk.workflow.step import Repeated, Stage, Step, Tables, Views, stacked
 
-_CHANGE = ("change", "lower", "upper")
+#: An effect's columns, in the order in which the report shows them.
+EFFECT = (*changes.PERCENT.columns, *changes.MONEY.columns)
+EFFECT_STYLE = Style(
+    amounts=["var_shifted", "via_frequency", "via_severity"],
+    headings={
+        "percent": "Change",
+        "percent_lower": "Lower",
+        "percent_upper": "Upper",
+        "change": "In money",
+        "var_shifted": "VaR after",
+    },
+)
+WHY_PERCENT = (
+    "The per cent comes first because the data can tell it far better than the money. VaR itself "
+    "is uncertain, but an error in it is much the same before and after a KRI moves, so it largely "
+    "cancels from the per cent and stays in the money."
+)
 
 
 class Shift(Section):
@@ -57,12 +73,17 @@ class Sensitivity(Section, Step):
         yield "sensitivity", self.measure(run, partial(cr.sensitivity, run.source))
 
     def views(self, results: Results) -> Views:
-        text = "Whiskers are intervals; an arrow marks one that runs off the panel."
+        text = (
+            "Bars are the per cent change in each unit's VaR, and the money is beside them. "
+            "Whiskers are intervals; an arrow marks one that runs off the panel."
+        )
+        if "firm_sensitivity" not in results.tables:
+            text = f"{text} {WHY_PERCENT}"
         yield PlotView(
             Part.EFFECTS, 10, "sensitivity", plots.tornado, "KRIs by unit", text, "period"
         )
-        columns = ["kri", "shift", "var", *_CHANGE, "p_adjusted", "material"]
-        yield TableView(Part.EFFECTS, 10, "sensitivity", columns=columns)
+        columns = ["kri", "shift", *EFFECT, "var", "p_adjusted", "material"]
+        yield TableView(Part.EFFECTS, 10, "sensitivity", columns=columns, style=EFFECT_STYLE)
 
 
 class Stress(Section):
@@ -86,9 +107,8 @@ class Stresses(Repeated[Stress], Step):
         yield "stress", stacked("stress", found)
 
     def views(self, results: Results) -> Views:
-        columns = ["stress", "var", "var_shifted", *_CHANGE]
-        style = Style(amounts=["var_shifted"], headings={"var_shifted": "VaR after"})
-        yield TableView(Part.EFFECTS, 30, "stress", "Stresses", "", columns, style)
+        columns = ["stress", *EFFECT, "var", "var_shifted"]
+        yield TableView(Part.EFFECTS, 30, "stress", "Stresses", "", columns, EFFECT_STYLE)
 
 
 class Response(Section):
@@ -109,11 +129,10 @@ class Responses(Repeated[Response], Step):
         yield "response", pd.concat([curve(**each.given()) for each in self.root])
 
     def views(self, results: Results) -> Views:
+        plot = partial(changes.curves, measure=changes.PERCENT)
         for kri, rows in results.tables["response"].groupby("kri", sort=False):
             heading, text = f"Response to {kri}", "The dot is the present value."
-            yield PlotView(
-                Part.EFFECTS, 20, "response", plots.response, heading, text, "period", rows
-            )
+            yield PlotView(Part.EFFECTS, 20, "response", plot, heading, text, "period", rows)
 
 
 class Reverse(Section):
