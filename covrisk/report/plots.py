@@ -215,7 +215,10 @@ def tornado(table: pd.DataFrame) -> Figure:
 
     label = f"{measure.label}, with the money beside each bar" if in_percent else measure.label
     height = 0.8 + 0.25 * table["kri"].nunique()
-    return grid(by_unit(table, "period"), draw, label, height=height, most_columns=3)
+    figure = grid(by_unit(table, "period"), draw, label, height=height, most_columns=3)
+    # The gap keeps one panel's money apart from the next one's names.
+    figure.set_layout_engine("constrained", w_pad=0.12)
+    return figure
 
 
 def response(table: pd.DataFrame) -> Figure:
