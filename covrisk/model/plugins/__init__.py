@@ -1,0 +1,1 @@
+"""Count models fitted by other packages: reading, checking and saving them."""
