@@ -47,3 +47,10 @@ def yearly_losses(sizes, seed=0, xi=0.5, beta=100.0):
 def command(*arguments, cwd=None):
     line = [sys.executable, "-m", "covrisk", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, encoding="utf-8", cwd=cwd, check=False)
+
+
+def register(counts, periods=tuple(range(2005, 2025)), seed=0, mu=10.0, sigma=1.0):
+    """Lognormal losses, so many in each period."""
+    dates = np.repeat(np.asarray(periods), counts)
+    amounts = np.random.default_rng(seed).lognormal(mu, sigma, dates.size)
+    return pd.DataFrame({"date": dates, "loss": amounts})

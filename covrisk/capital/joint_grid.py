@@ -8,8 +8,8 @@ from scipy import fft, special
 
 from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital import lattice
-from covrisk.capital.compound import Compound, no_loss
-from covrisk.distributions.counts import Counts, log_pgf
+from covrisk.capital.compound import Compound
+from covrisk.distributions.counts import Counts, SharedCounts, log_pgf
 from covrisk.distributions.parametric import take
 
 #: Bounds the memory taken by years times frequencies.
@@ -60,7 +60,10 @@ class JointGrid:
     def no_loss(self) -> Array:
         """The probability of a total of zero."""
         if self.numbers is None:
-            return np.prod([no_loss(unit) for unit in self.units], axis=0)
+            none = [
+                -np.broadcast_to(u.severity.sf(0.0), u.batch_shape)[:, None] for u in self.units
+            ]
+            return _independent([unit.frequency for unit in self.units], none, False)[0][:, 0]
         return np.array([np.mean(~self.numbers.any(axis=1))])
 
     def contributions(self, var: float) -> Array:
@@ -77,13 +80,25 @@ class JointGrid:
         return np.array(parts)
 
 
+def _common_shape(counts: Sequence[Counts]) -> Array:
+    """The shape of the gamma variable that is part of the rate of every `SharedCounts`."""
+    shapes = [n.shared * n.size for n in counts if isinstance(n, SharedCounts)]
+    return np.min(np.broadcast_arrays(*shapes), axis=0) if shapes else np.zeros(())
+
+
 def _independent(counts: list[Counts], less_one: list[Array], slopes: bool) -> list[Array]:
-    """With independent counts, the total's transform is the product of the units'."""
-    pairs = list(zip(counts, less_one, strict=True))
-    total = np.exp(sum(log_pgf(n, phi.T).T for n, phi in pairs))
-    if not slopes:
-        return [total]
-    return [total, *(total * (n.mean / (1 - n.mean * phi.T / n.size)).T for n, phi in pairs)]
+    """The product of the units' transforms, and of that of any shock that they share."""
+    shape = _common_shape(counts)
+    logs, common, rates = [], np.zeros(()), []
+    for n, phi in zip(counts, less_one, strict=True):
+        own = 1 - shape / n.size if isinstance(n, SharedCounts) else 1.0
+        logs.append(own * log_pgf(n, phi.T))
+        if isinstance(n, SharedCounts):
+            common = common + n.mean / n.size * phi.T
+        if slopes:
+            rates.append((own * n.mean / (1 - n.mean * phi.T / n.size), (1 - own) * n.mean))
+    total = np.exp(sum(logs) - shape * special.log1p(-common)).T
+    return [total, *(total * (alone + together / (1 - common)).T for alone, together in rates)]
 
 
 def _averaged(numbers: Array, counts: list[Counts], phis: Array, slopes: bool) -> list[Array]:

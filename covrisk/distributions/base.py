@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions import quadrature
-from covrisk.distributions.parametric import NON_NEGATIVE, Parametric, replaced
+from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE, Parametric, replaced
 from covrisk.errors import CovriskError, warn
 
 RandomState = int | np.random.SeedSequence | np.random.Generator | None
@@ -399,3 +399,43 @@ class Shifted(Distribution):
 
     def _mean(self) -> Array:
         return self.amount + mean_of(self.base)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(ByLimitedMean):
+    """`base` multiplied by `factor`."""
+
+    base: Distribution
+    factor: Values
+    _ranges: ClassVar = {"factor": POSITIVE}
+
+    def _back(self, x: Values) -> Array:
+        return np.maximum(x / self.factor, lower_end(self.base))
+
+    def _logpdf(self, x: Array) -> Array:
+        return logpdf_inside(self.base, self._back(x)) - np.log(self.factor)
+
+    def _logsf(self, x: Array) -> Array:
+        return logsf_inside(self.base, self._back(x))
+
+    def _from_logsf(self, logp: Array) -> Array:
+        return self.factor * amount_at(self.base, logp)
+
+    def _lower(self) -> Values:
+        return self.factor * lower_end(self.base)
+
+    def _tail_index(self) -> Values:
+        return tail_index(self.base)
+
+    def _lev(self, x: Values) -> Array:
+        return self.factor * limited_mean_of(self.base, x / self.factor)
+
+    def _mean(self) -> Array:
+        return self.factor * mean_of(self.base)
+
+    def _moment(self, order: int) -> Array:
+        return np.asarray(self.factor**order * self.base.moment(order))
+
+    def _rough_moments(self, x: Values) -> tuple[Array, Array]:
+        first, second = rough_moments(self.base, x / self.factor)
+        return self.factor * first, self.factor**2 * second

@@ -86,3 +86,14 @@ def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
     if limit.all():
         return poisson
     return np.where(limit, poisson, -counts.size * special.log1p(-poisson / counts.size))
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCounts(NegativeBinomial):
+    """Negative binomial counts whose random rate has a part in common with other units'.
+
+    The rate is a sum of two gamma variables, of which the common one has the share `shared` of
+    the shape. That leaves each unit's own distribution as it is, and matters only in a total.
+    """
+
+    shared: float

@@ -143,15 +143,26 @@ class Mixture(_Mixed):
             return super()._from_logsf(logp)
         (body, tail) = self.components
         (body_share, tail_share) = self.weights
-        if np.any(base.amount_at(body, np.array(-np.inf)) > base.lower_end(tail)):
-            return super()._from_logsf(logp)
-        # The body ends before the tail starts, so each quantile belongs to one of them.
+        # Where the two do not overlap, each quantile belongs to one of them.
         in_tail = (logp < np.log(tail_share)) | (body_share == 0)
         quantile = base.amount_at(tail, np.fmin(logp - np.log(tail_share), 0.0))
-        if in_tail.all():
+        apart = quantile >= base.amount_at(body, np.array(-np.inf))
+        if not in_tail.all():
+            within_body = np.log1p(np.fmax(np.expm1(logp) / body_share, -1.0))
+            quantile = np.where(in_tail, quantile, base.amount_at(body, within_body))
+            apart = np.where(in_tail, apart, quantile <= base.lower_end(tail))
+        if apart.all():
             return quantile
-        within_body = np.log1p(np.fmax(np.expm1(logp) / body_share, -1.0))
-        return np.where(in_tail, quantile, base.amount_at(body, within_body))
+        shape = np.broadcast_shapes(apart.shape, self.batch_shape)
+        if not shape:
+            return super()._from_logsf(logp)
+        overlap, quantile = (
+            ~np.broadcast_to(apart, shape),
+            np.array(np.broadcast_to(quantile, shape)),
+        )
+        some = take(self, shape, overlap)
+        quantile[overlap] = super(Mixture, some)._from_logsf(np.broadcast_to(logp, shape)[overlap])
+        return quantile
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         chosen = (rng.random((*shape, 1)) > np.cumsum(self._shares(), axis=-1)[..., :-1]).sum(-1)

@@ -12,8 +12,10 @@ from covrisk.data.account import Account
 from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError
 from covrisk.model.adapters import CountModel, adapt
+from covrisk.model.annual.mixing import Mixing
 from covrisk.model.annual.model import AnnualModel
 from covrisk.model.annual.planning import Planner
+from covrisk.model.annual.shocks import steadied
 from covrisk.model.results import beside
 from covrisk.model.scope import Change, Scope
 from covrisk.model.source import Drawn
@@ -25,7 +27,10 @@ from covrisk.regression.solver import Status
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """A specification with its estimates. `above` marks the losses above the threshold."""
+    """A specification with its estimates. `above` marks the losses above the threshold.
+
+    One that is `as_saved` in format 1 keeps the figures that it had then.
+    """
 
     model: Specification
     data: Panel
@@ -33,6 +38,7 @@ class FittedModel:
     severity: SizeEstimate
     above: Array
     warnings: tuple[str, ...] = ()
+    as_saved: bool = False
 
     @property
     def converged(self) -> bool:
@@ -71,15 +77,13 @@ class FittedModel:
         """What the model reads from its data."""
         data, severity = self.data, self.severity
         exposure = [data.exposure] if data.exposure else []
-        varying = severity.thresholds.columns if severity.thresholds.value is None else ()
-        sized = dict.fromkeys([*severity.variables, *varying])
         return Scope(
             data,
             tuple(dict.fromkeys([*self.frequency.variables, *severity.variables, *exposure])),
             threshold_columns(self.model.severity),
-            [name for name in sized if name not in data.cells],
+            self.mixing.per_loss,
             self.frequency.ranges | severity.ranges,
-            data.losses[self.above].dropna(subset=list(severity.variables)),
+            data.losses[self.mixing.fitted],
         )
 
     @property
@@ -88,9 +92,14 @@ class FittedModel:
         return self.scope.kris
 
     @cached_property
+    def mixing(self) -> Mixing:
+        """What each cell's losses are a mix of."""
+        return Mixing(self.data, self.severity, self.above)
+
+    @cached_property
     def planner(self) -> Planner:
         """What turns rows into annual models."""
-        return Planner(self.scope, self.frequency, self.severity, self.above, self.has_body)
+        return Planner(self.mixing, self.frequency, self.counts, self.has_body, self.as_saved)
 
     @property
     def replicates(self) -> int:
@@ -116,9 +125,12 @@ class FittedModel:
         """Which losses annual loss counts, in words."""
         if ground_up:
             return "ground-up losses"
+        with_body = body and self.has_body and not self.above.all()
+        if self.severity.treatment.has_body and self.severity.thresholds.origins and not with_body:
+            return "losses above the lowest threshold, recorded or not"
         if self.above.all():
             return "recorded losses"
-        if body and self.has_body:
+        if with_body:
             return "recorded losses, body included"
         return "losses above the threshold only"
 
@@ -182,18 +194,28 @@ def fit_severity(model: Specification, inputs: Inputs) -> SizeEstimate:
     )
 
 
-def fit_frequency(model: Specification, inputs: Inputs) -> CountModel:
+def recorded_share(inputs: Inputs, severity: SizeEstimate) -> Array:
+    """The share of each cell's losses that its window and its threshold let be counted."""
+    mixing = Mixing(inputs.data, severity, inputs.above)
+    return inputs.data.observed * np.exp(mixing.log_recorded)
+
+
+def fit_frequency(model: Specification, inputs: Inputs, severity: SizeEstimate) -> CountModel:
     """Fit the frequency alone, or take in the one that was fitted elsewhere."""
-    data = inputs.data
-    if isinstance(model.frequency, Frequency):
-        return fit_counts(model.frequency, data.cells, inputs.counts, data.exposure, data.observed)
-    return adapt(model.frequency, data, inputs.counts)
+    data, counts = inputs.data, inputs.counts
+    if not isinstance(model.frequency, Frequency):
+        return adapt(model.frequency, data, counts)
+    share = recorded_share(inputs, severity)
+    return steadied(
+        fit_counts(model.frequency, data.cells, counts, data.exposure, share), data, counts
+    )
 
 
 def fit_inputs(model: Specification, inputs: Inputs) -> FittedModel:
     """Fit both halves, and give no warnings."""
     severity = fit_severity(model, inputs)
-    return FittedModel(model, inputs.data, fit_frequency(model, inputs), severity, inputs.above)
+    frequency = fit_frequency(model, inputs, severity)
+    return FittedModel(model, inputs.data, frequency, severity, inputs.above)
 
 
 def refit(model: Specification, data: Panel) -> FittedModel:

@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 import tempfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,8 +16,9 @@ import numpy as np
 
 from covrisk.arrays import quiet
 from covrisk.data.reading.tables import read_bytes
-from covrisk.errors import CovriskError
-from covrisk.model.fitted import FittedModel
+from covrisk.errors import CovriskError, warn
+from covrisk.model.caveats import changed_since_saving
+from covrisk.model.fitted import FittedModel, recorded_share
 from covrisk.model.packing import Packed, pack_data, unpack_data
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.binding import Regression
@@ -27,7 +28,7 @@ from covrisk.regression.sizes import Severity, SizeEstimate, bind_sizes, thresho
 from covrisk.regression.solver import Solution
 from covrisk.tables.thresholds import Quantile, Thresholds
 
-FORMAT, FORMAT_VERSION = "covrisk-model", 1
+FORMAT, FORMAT_VERSION = "covrisk-model", 2
 
 
 def write(text: str, path: str | os.PathLike[str]) -> None:
@@ -57,6 +58,7 @@ def to_json(fit: FittedModel) -> str:
             **{name: getattr(severity, name) for name in ("treatment", "links", "formulas")},
         },
         "body": fit.model.body,
+        "as_saved": fit.as_saved,
         "thresholds": asdict(fit.severity.thresholds),
         "fits": [_pack_fit(half) for half in (fit.frequency, fit.severity)],
         "warnings": fit.warnings,
@@ -110,24 +112,10 @@ def _unpack(content: Packed) -> FittedModel:
     )
     frequency = Frequency(counted["formula"], counted["family"])
     model = Specification(frequency, severity, content["body"])
-    thresholds = Thresholds(
-        **content["thresholds"] | {"columns": tuple(content["thresholds"]["columns"])}
-    )
+    names = {key: tuple(content["thresholds"][key]) for key in ("columns", "origin_by")}
+    thresholds = Thresholds(**content["thresholds"] | names)
     inputs = inputs_for(model, unpack_data(content["data"]), thresholds)
     data, (counts, sizes) = inputs.data, content["fits"]
-    regression = bind_counts(
-        frequency, data.cells, inputs.counts, data.exposure, data.observed, counts["states"]
-    )
-    frequency_fit = CountEstimate(
-        regression,
-        _unpack_solution(regression, counts),
-        data.cells,
-        {},
-        tuple(counts["warnings"]),
-        model=frequency,
-        exposure=data.exposure,
-        poisson_limit=counted["poisson_limit"],
-    )
     regression = bind_sizes(
         severity, inputs.losses, data.amount, thresholds, inputs.floors, data.cells, sizes["states"]
     )
@@ -142,9 +130,30 @@ def _unpack(content: Packed) -> FittedModel:
         thresholds=thresholds,
         floors=inputs.floors,
     )
-    return FittedModel(
-        model, data, frequency_fit, severity_fit, inputs.above, tuple(content["warnings"])
+    share = recorded_share(inputs, severity_fit)
+    regression = bind_counts(
+        frequency, data.cells, inputs.counts, data.exposure, share, counts["states"]
     )
+    frequency_fit = CountEstimate(
+        regression,
+        _unpack_solution(regression, counts),
+        data.cells,
+        {},
+        tuple(counts["warnings"]),
+        model=frequency,
+        exposure=data.exposure,
+        poisson_limit=counted["poisson_limit"],
+    )
+    notes = tuple(content["warnings"])
+    return FittedModel(
+        model, data, frequency_fit, severity_fit, inputs.above, notes, content["as_saved"]
+    )
+
+
+def _from_format_1(content: Packed) -> Packed:
+    """In format 1 each loss's GPD started at its own threshold, and the body had a fixed ratio."""
+    thresholds = content["thresholds"] | {"origin_by": [], "origins": None}
+    return content | {"thresholds": thresholds, "as_saved": True}
 
 
 def _check_header(saved: Packed) -> None:
@@ -166,7 +175,13 @@ def read(path: str | os.PathLike[str]) -> FittedModel:
     try:
         saved = json.loads(read_bytes(Path(path)))
         _check_header(saved)
-        return _unpack(saved["content"])
+        if saved["version"] > 1:
+            return _unpack(saved["content"])
+        fit = _unpack(_from_format_1(saved["content"]))
+        notes = changed_since_saving(fit)
+        for message in notes:
+            warn(message)
+        return replace(fit, warnings=(*fit.warnings, *notes))
     except CovriskError as error:
         reason = str(error)
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError):

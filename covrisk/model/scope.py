@@ -14,11 +14,10 @@ from covrisk.data.rows import conform_rows
 from covrisk.errors import CovriskError, unknown
 from covrisk.regression.binding import warn_outside
 from covrisk.tables.columns import RowsLike
+from covrisk.tables.labels import CLOCK
 
 #: A move of some covariates, as a function from a table to the moved table.
 Change = Callable[[pd.DataFrame], pd.DataFrame]
-#: Columns of the calendar, which are no KRIs unless the user names them.
-CLOCK = ("period", "time", "year", "quarter", "month")
 
 
 def is_numeric(values: pd.Series) -> bool:

@@ -15,7 +15,7 @@ from covrisk.formula.parse import parse
 from covrisk.model.adapters import ExternalFrequency
 from covrisk.regression.binding import variables_of
 from covrisk.regression.counts import Frequency
-from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
+from covrisk.regression.sizes import Severity, formulas_of, threshold_columns, with_origins
 from covrisk.tables.columns import numeric_column
 from covrisk.tables.thresholds import Thresholds
 
@@ -63,6 +63,7 @@ def inputs_for(model: Specification, data: Panel, thresholds: Thresholds | None 
         ):
             numeric_column(data.losses, name)
     amounts = data.losses[data.amount].to_numpy()
+    as_given = thresholds is not None
     thresholds = thresholds or data.thresholds(model.severity.threshold)
     above = amounts > thresholds.at(data.losses)
     counts = np.bincount(data.cell_of_loss[above], minlength=len(data.cells))
@@ -84,6 +85,8 @@ def inputs_for(model: Specification, data: Panel, thresholds: Thresholds | None 
         external = _external_losses(data, data.external, kept, thresholds)
         floors = np.append(np.zeros(len(losses)), external[FLOOR])
         losses = pd.concat([losses, external[kept]])
+    if not as_given:
+        thresholds = with_origins(model.severity, thresholds, losses)
     return Inputs(data, thresholds, above, counts, losses, floors, notes)
 
 

@@ -106,6 +106,10 @@ class Estimate:
         """Parameters from predictors."""
         return self.regression.linked.parameters(eta)
 
+    def at_own_threshold(self, frame: pd.DataFrame, eta: list[Array]) -> list[Array]:
+        """The predictors as users see them, which differ only for a severity."""
+        return eta
+
     def design_at(self, rows: RowsLike | None) -> tuple[pd.DataFrame, Rows]:
         """A user's rows, or those fitted, with their design. It warns of extrapolation."""
         frame = self.data if rows is None else as_rows(rows)

@@ -129,7 +129,9 @@ class RegressionFit:
         """
         estimate = self._estimate
         frame, design = estimate.design_at(rows)
-        parameters = estimate.parameters(design.eta(estimate.solution.coef))
+        parameters = estimate.parameters(
+            estimate.at_own_threshold(frame, design.eta(estimate.solution.coef))
+        )
         table = estimate.regression.linked.reported(parameters)
         if standard_errors:
             for name, x, block in zip(parameters, design.matrices, design.blocks, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array, Values
@@ -22,11 +23,13 @@ from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.treatments import TREATMENTS, Treatment
 from covrisk.tables.columns import RowsLike, as_rows, get_column, is_one_row, numeric_column
-from covrisk.tables.labels import Labels
+from covrisk.tables.labels import CLOCK, Labels
 from covrisk.tables.reasons import account_for, amount_reasons, set_aside
 from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
 
 BELOW = "at or below the threshold"
+#: A threshold beyond the end of a bounded tail leaves this share, so that logs stay finite.
+_VANISHED = 1e-12
 
 
 @dataclass(frozen=True, init=False)
@@ -107,7 +110,7 @@ class Severity:
             )
         thresholds = Thresholds.learn(self.threshold, data, amounts)
         above = amounts > thresholds.at(data)
-        estimate = fit_sizes(self, data[above], amount, thresholds)
+        estimate = fit_sizes(self, data[above], amount, with_origins(self, thresholds, data[above]))
         if not above.all():
             left_out[BELOW] = int((~above).sum())
             notes += _levels_lost(estimate.regression, data)
@@ -128,6 +131,29 @@ def threshold_columns(severity: Severity) -> tuple[str, ...]:
     if isinstance(severity.threshold, Quantile):
         return severity.threshold.by
     return (severity.threshold,) if isinstance(severity.threshold, str) else ()
+
+
+def scale_parameter(severity: Severity) -> str:
+    """The parameter that sets the size of the losses."""
+    return "nu" if "nu" in severity.family.links else next(iter(severity.family.links))
+
+
+def with_origins(severity: Severity, thresholds: Thresholds, losses: pd.DataFrame) -> Thresholds:
+    """Mark thresholds that differ among losses of one process, so that each truncates it.
+
+    Groups to which the formula gives scales of their own are processes of their own.
+    """
+    if severity.treatment not in ("excess", "truncated") or not len(losses):
+        return thresholds
+    formula, labels = formulas_of(severity)[scale_parameter(severity)], []
+    for factor in (*formula.factors.values(), *formula.smooths):
+        for name in factor.variables:
+            as_labels = factor.function == "C" or (
+                factor.function == "re" and name == factor.variables[0]
+            )
+            if name not in CLOCK and (as_labels or losses[name].dtype.kind not in "iuf"):
+                labels.append(name)
+    return thresholds.with_origins(losses, list(dict.fromkeys(labels)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,6 +182,32 @@ class SizeEstimate(Estimate):
             return super().test(columns)
         found = score_test(self.regression, self.solution, self.to_raw, columns)
         return found or super().test(columns)
+
+    def above(self, eta: list[Array], distance: Array) -> list[Array]:
+        """The predictors of the excess over a threshold that lies `distance` above its origin."""
+        if not self.treatment.has_body or not distance.any():
+            return eta
+        # Above a higher threshold a GPD keeps its ξ, and its β grows by ξ times the distance.
+        found = self.parameters(eta)
+        xi, scale = found["xi"], np.exp(found["nu"])
+        moved = np.maximum(scale + xi * (1 + xi) * distance, _VANISHED * scale)
+        return [eta[0], np.asarray(self.regression.linked.links["nu"](np.log(moved)))]
+
+    def log_recorded(self, eta: list[Array], frame: pd.DataFrame) -> Array:
+        """The log of the share of losses above each row's origin that pass its own threshold."""
+        origins = self.thresholds.origin(frame)
+        if not self.treatment.truncates and not self.treatment.has_body:
+            return np.zeros(origins.size)
+        seen = self.distribution(eta, origins).logsf(self.thresholds.at(frame))
+        return np.maximum(seen, np.log(_VANISHED))
+
+    def at_own_threshold(self, frame: pd.DataFrame, eta: list[Array]) -> list[Array]:
+        """The predictors above each row's own threshold, if the rows say what that is."""
+        if self.thresholds.origins is None or not set(self.thresholds.columns) <= set(
+            frame.columns
+        ):
+            return eta
+        return self.above(eta, self.thresholds.at(frame) - self.thresholds.origin(frame))
 
     def distribution(
         self, eta: list[Array], threshold: Values, ground_up: bool = False
@@ -186,6 +238,10 @@ def bind_sizes(
     """Set up the regression of losses that all lie above their thresholds."""
     family, treatment = model.family, TREATMENTS[model.treatment]
     threshold = thresholds.at(data)
+    if treatment.has_body and thresholds.origins is not None:
+        # One GPD starts at the origin, and each loss is truncated at its own threshold.
+        floors = threshold if floors is None else np.maximum(floors, threshold)
+        threshold = thresholds.origin(data)
     observations = treatment.observations(
         numeric_column(data, amount), threshold, floors, family.lowest
     )
@@ -269,7 +325,8 @@ class SeverityFit(RegressionFit):
         estimate = self._estimate
         frame, design = estimate.design_at(rows)
         pick: int | slice = 0 if rows is not None and is_one_row(rows) else slice(None)
-        eta = [values[pick] for values in design.eta(estimate.solution.coef)]
+        at_rows = estimate.at_own_threshold(frame, design.eta(estimate.solution.coef))
+        eta = [values[pick] for values in at_rows]
         return estimate.distribution(eta, estimate.thresholds.at(frame)[pick], ground_up)
 
     def threshold(self, rows: RowsLike | None = None) -> Array:

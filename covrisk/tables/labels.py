@@ -96,3 +96,7 @@ def fold(name: object) -> str:
     """A header or label without its letter case and stray spaces."""
     text = unicodedata.normalize("NFC", label_text(name)).replace("\u200b", "")
     return " ".join(text.split()).casefold()
+
+
+#: Columns of the calendar, which are no KRIs unless the user names them.
+CLOCK = ("period", "time", "year", "quarter", "month")

@@ -1,7 +1,7 @@
 """Thresholds: a number, a column, or a quantile of the losses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
 
@@ -53,6 +53,8 @@ def check_threshold(threshold: ThresholdLike | None) -> ThresholdLike:
 
 
 def _groups(frame: pd.DataFrame, by: Sequence[str]) -> Array:
+    if not by:
+        return np.zeros(len(frame), dtype=int).astype(str)
     texts = [Labels.of(values).texts for values in read_columns(frame, by).values()]
     for other in texts[1:]:
         texts[0] = texts[0] + " / " + other
@@ -63,13 +65,16 @@ def _groups(frame: pd.DataFrame, by: Sequence[str]) -> Array:
 class Thresholds:
     """The threshold of any row: `by_group` over `columns`, else the one column, else `value`.
 
-    `scale` names a column that multiplies it, as inflation does.
+    `scale` names a column that multiplies it, as inflation does. Thresholds that differ among
+    losses of one process have `origins`: the lowest in each group of the columns `origin_by`.
     """
 
     value: float | None = None
     columns: tuple[str, ...] = ()
     by_group: dict[str, float] | None = None
     scale: str | None = None
+    origin_by: tuple[str, ...] = ()
+    origins: dict[str, float] | None = None
 
     @classmethod
     def learn(cls, threshold: ThresholdLike, frame: pd.DataFrame, amounts: Array) -> "Thresholds":
@@ -89,6 +94,26 @@ class Thresholds:
         """Each row's threshold."""
         scaled = self.scale is not None and self.scale in frame
         return self._unscaled(frame) * (frame[self.scale].to_numpy(dtype=float) if scaled else 1.0)
+
+    def with_origins(self, frame: pd.DataFrame, by: Sequence[str]) -> "Thresholds":
+        """The thresholds with their origins, if they differ within a group of the fitted rows."""
+        if self.by_group is not None or (self.value is not None and self.scale is None):
+            return self
+        groups = pd.Series(self.at(frame)).groupby(_groups(frame, by))
+        if (groups.min() == groups.max()).all():
+            return self
+        lowest = {str(group): float(value) for group, value in groups.min().items()}
+        return replace(self, origin_by=tuple(by), origins=lowest)
+
+    def origin(self, frame: pd.DataFrame) -> Array:
+        """The lowest threshold of each row's process; its own, if they do not differ."""
+        if self.origins is None:
+            return self.at(frame)
+        # A loss that lacks a label, or has one that no fitted loss has, keeps its own threshold.
+        found, known = np.full(len(frame), np.nan), frame[list(self.origin_by)].notna().all(axis=1)
+        groups = pd.Series(_groups(frame[known], self.origin_by))
+        found[known.to_numpy()] = groups.map(self.origins).to_numpy(dtype=float)
+        return np.where(np.isnan(found), self.at(frame), found) if np.isnan(found).any() else found
 
     def _unscaled(self, frame: pd.DataFrame) -> Array:
         if self.by_group is not None:

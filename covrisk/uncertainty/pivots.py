@@ -33,6 +33,8 @@ _SMALLEST_LOG, _INSIDE = -650, 1e-8
 #: Steps back to the ridge end within the first gap in log hazard, and have failed past the second.
 _RIDGE_STEPS, _ON_RIDGE, _OFF_RIDGE = 12, 1e-4, 0.05
 _STEP = 1e-5
+#: More random streams, numbered well clear of those of the refits.
+_FOLLOWERS, _SHOCKS = 20, 21
 
 
 @dataclass(frozen=True)
@@ -93,20 +95,20 @@ def _count_draws(
     model: AnnualModel, base: AnnualModel | None, coef: Array, root: Array
 ) -> tuple[Array, Array]:
     """The log rate and the body's log ratio."""
-    rate = _predictor(model.count_rows, coef, 0)
-    before = _predictor(base.count_rows, coef, 0) if base else None
+    rate = _predictor(model.counts.rows, coef, 0)
+    before = _predictor(base.counts.rows, coef, 0) if base else None
     lost = rate.values < rate.values[0] - _RATE_LOST
     draws = np.where(lost, rate.values[0] + _NO_LOSSES, rate.draws(root, before))
-    body = model.body
-    if body is None:
+    if model.body is None:
         return draws, np.zeros(draws.shape)
 
     # The body's own count is the pivot, since its ratio moves against the tail's count.
-    def of_body(tail: _Statistic) -> _Statistic:
-        shift = body.offset + coef @ body.slope[:, None]
-        return _Statistic(tail.values + shift, tail.gradient + body.slope)
+    def of_body(tail: _Statistic, owner: AnnualModel) -> _Statistic:
+        ratio = owner.body_terms()[0].reshape(-1)
+        return _Statistic(tail.values + ratio.at(coef - coef[0]), tail.gradient + ratio.slope)
 
-    return draws, of_body(rate).draws(root, of_body(before) if before else None) - draws
+    earlier = of_body(before, base) if before and base else None
+    return draws, of_body(rate, model).draws(root, earlier) - draws
 
 
 def _in_range(fit: SizeEstimate, eta: list[Array]) -> list[Array]:
@@ -140,10 +142,10 @@ def _onto_ridge(
     The data fix the recorded losses' survival function well, so that is studentised too, at one
     point fewer than there are parameters, and each draw takes the least step that matches it.
     """
-    fit, threshold = model.severity, model.thresholds.ravel()
+    fit, threshold = model.severity, model.sizes.thresholds.ravel()
     family, linked = fit.model.family, fit.regression.linked
-    free = [i for i, matrix in enumerate(model.severity_rows.matrices) if matrix.shape[1]]
-    centre = fit.distribution((base or model).severity_rows.eta(coef[0]), threshold)
+    free = [i for i, matrix in enumerate(model.sizes.rows.matrices) if matrix.shape[1]]
+    centre = fit.distribution((base or model).sizes.rows.eta(coef[0]), threshold)
     # The median, and with three parameters the 90th percentile too.
     marks = np.asarray(centre.isf(0.5 * 0.2 ** np.arange(len(free) - 1)[:, None]))[:, None]
 
@@ -159,8 +161,8 @@ def _onto_ridge(
             for k in range(len(marks))
         ]
 
-    earlier = at_marks(base.severity_rows) if base else [None] * len(marks)
-    paired = zip(at_marks(model.severity_rows), earlier, strict=True)
+    earlier = at_marks(base.sizes.rows) if base else [None] * len(marks)
+    paired = zip(at_marks(model.sizes.rows), earlier, strict=True)
     target = np.stack([own.draws(root, before) for own, before in paired], axis=-1)
     for _ in range(_RIDGE_STEPS):
         values, found = _linearised(log_hazards, draws, free)
@@ -171,7 +173,7 @@ def _onto_ridge(
         draws = _in_range(fit, [eta + step[..., i] for i, eta in enumerate(draws)])
     # Where no such distribution exists, the refit itself is the draw.
     missed = ~(np.abs(target - log_hazards(draws)).max(axis=-1) < _OFF_RIDGE)
-    refits = model.severity_rows.eta(coef)
+    refits = model.sizes.rows.eta(coef)
     return [np.where(missed, refit, eta) for refit, eta in zip(refits, draws, strict=True)]
 
 
@@ -186,20 +188,20 @@ def _least_step(jacobian: Array, gap: Array) -> Array:
 def _severity_draws(
     model: AnnualModel, base: AnnualModel | None, coef: Array, root: Array
 ) -> list[Array]:
-    fit, rows = model.severity, model.severity_rows
+    fit, rows = model.severity, model.sizes.rows
     refits = rows.eta(coef)
     if fit.solution.status == Status.NO_MAXIMUM:
         return refits
     draws = []
     for i in range(len(refits)):
-        before = _predictor(base.severity_rows, coef, i) if base else None
+        before = _predictor(base.sizes.rows, coef, i) if base else None
         draws.append(_predictor(rows, coef, i).draws(root, before))
     draws = _in_range(fit, draws)
-    truncated = fit.treatment.truncates and np.any(model.thresholds > fit.model.family.lowest)
+    truncated = fit.treatment.truncates and np.any(model.sizes.thresholds > fit.model.family.lowest)
     if truncated and sum(x.size > 0 for x in rows.matrices) > 1:
         draws = _onto_ridge(model, base, coef, root, draws)
     # An estimate on its bound has refits on one side only, and reflecting those would hide them.
-    beyond = fit.regression.problem.overshoot((base or model).severity_rows.eta(coef[0]))
+    beyond = fit.regression.problem.overshoot((base or model).sizes.rows.eta(coef[0]))
     bound = np.any([distance != 0 for distance in beyond.values()], axis=0)
     chosen = [np.where(bound, refit, eta) for refit, eta in zip(refits, draws, strict=True)]
     return [np.vstack([refit[:1], eta[1:]]) for refit, eta in zip(refits, chosen, strict=True)]
@@ -219,11 +221,35 @@ def draw_predictors(
             log_rate, log_body = _count_draws(model, base, counts.coef, counts.root)
             eta = _severity_draws(model, base, sizes.coef, sizes.root)
         # The size has no usable standard error near the Poisson limit, so it keeps its refits.
-        severity = [values.reshape(-1, *model.thresholds.shape) for values in eta]
-        drawn = Predictors(log_rate, drawn.log_size, log_body, severity)
+        drawn = replace(
+            drawn,
+            log_rate=log_rate.reshape(drawn.log_rate.shape),
+            log_body=log_body.reshape(drawn.log_rate.shape),
+            severity=[values.reshape(-1, *model.sizes.thresholds.shape) for values in eta],
+            log_passing=model.sizes.passing.at(sizes.coef[0] - sizes.coef),
+        )
+    return _with_own_errors(drawn, model, replicates)
+
+
+def _with_own_errors(drawn: Predictors, model: AnnualModel, replicates: Replicates) -> Predictors:
+    """Add the sampling errors of the parts that are not refitted. The first draw keeps none."""
+
+    def normals(width: int, *task: int) -> Array:
+        found = stream(replicates.seed, *task).standard_normal((width, len(replicates)))
+        return np.vstack([np.zeros(width), found.T])
+
+    (ratio, scale), passing, shocks = model.body_terms(), model.sizes.passing, model.setting.shocks
+    shared = normals(max(part.noise.shape[-1] for part in (ratio, scale, passing)), _FOLLOWERS)
+    log_body, lasting = drawn.log_body + ratio.error(shared), drawn.lasting
     if model.body:
-        # The body is not refitted, so its own sampling error is added here.
-        noise = stream(replicates.seed, BODIES, model.body.regime).standard_normal(len(replicates))
-        error = model.body.error * np.append(0.0, noise)[:, None]
-        drawn = replace(drawn, log_body=drawn.log_body + error)
-    return drawn
+        log_body = log_body + model.body.error * normals(1, BODIES, model.regime)[:, :, None]
+    if shocks.lasting:
+        squares = stream(replicates.seed, _SHOCKS).chisquare(shocks.df, len(replicates))
+        lasting = shocks.lasting * np.append(1.0, shocks.df / squares)[:, None]
+    return replace(
+        drawn,
+        lasting=lasting,
+        log_passing=drawn.log_passing + passing.error(shared),
+        log_body=log_body,
+        log_body_scale=drawn.log_body_scale + scale.error(shared),
+    )

@@ -11,8 +11,8 @@ from covrisk import limits
 from covrisk.arrays import Array, chunks, quiet
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, listing, warn
+from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.annual.model import AnnualModel
-from covrisk.model.annual.planning import ROUGH_VALUES
 from covrisk.model.fitted import BuiltOnFit, FittedModel
 from covrisk.model.halves import By, groups_of, names_of
 from covrisk.model.scope import Change
@@ -46,7 +46,9 @@ class Resampled(BuiltOnFit):
 
     def _parts(self, models: Sequence[AnnualModel]) -> Iterator[AnnualModel]:
         for model in models:
-            for part in chunks(len(model), self.refits.cells_at_once / model.weights.size):
+            for part in chunks(
+                len(model), self.refits.cells_at_once / max(model.weights.size, model.seasons)
+            ):
                 yield model.take(part)
 
     def draws(

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from covrisk.analysis.defaults import first_model
 from covrisk.analysis.selection.thresholds import ThresholdChoice, recommend_threshold
 from covrisk.data.loss_data import LossData, loss_data_of, panel_of
-from covrisk.model.scope import CLOCK
-from covrisk.tables.labels import fold
+from covrisk.tables.labels import CLOCK, fold
 from covrisk.workflow.config import Config
 from covrisk.workflow.toml_file import validate
 

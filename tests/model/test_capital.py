@@ -36,7 +36,10 @@ def test_a_large_bank_recovers_the_truth():
     )
 
 
-def test_capital_is_a_year_of_body_and_tail_by_direct_simulation(fit, bank):
+def test_capital_is_a_year_of_body_and_tail_by_direct_simulation(bank):
+    # With no covariates the body is simply the one that was observed.
+    model = cr.LossModel(cr.Frequency("line"), cr.Severity(threshold=1e5, xi="line", nu="line"))
+    fit = model.fit(bank.data())
     cell, rng = fit.data.cells.query("line == 'Retail Banking'").tail(1), np.random.default_rng(0)
     own = bank.losses.query("line == 'Retail Banking'")["loss"]
     body, tail = own[own <= 1e5].to_numpy(), fit.severity.predict(cell).iloc[0]
@@ -47,7 +50,7 @@ def test_capital_is_a_year_of_body_and_tail_by_direct_simulation(fit, bank):
         return np.bincount(year, draw(year.size), 200_000)
 
     simulated = totals(rate, lambda n: 1e5 + gpd_losses(n, tail["xi"], tail["beta"], rng))
-    alone = replace(BANK_MODEL, body=False).fit(bank.data()).capital(0.95, at=cell).iloc[0]
+    alone = replace(model, body=False).fit(bank.data()).capital(0.95, at=cell).iloc[0]
     assert alone["var"] == pytest.approx(np.quantile(simulated, 0.95), rel=0.01)
     simulated += totals(rate * body.size / (own > 1e5).sum(), lambda n: rng.choice(body, n))
     found = fit.capital(0.95, at=cell).iloc[0]

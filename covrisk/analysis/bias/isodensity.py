@@ -1,7 +1,7 @@
 """The iso-density sampling of Opdyke's reduced-bias capital estimator."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -9,7 +9,6 @@ from scipy import special
 from covrisk.arrays import Array, slopes
 from covrisk.capital.rough import rough_quantile
 from covrisk.model.annual.model import AnnualModel
-from covrisk.model.annual.predictors import Predictors
 from covrisk.regression.families.base import pairs
 from covrisk.regression.linalg import diagonal
 from covrisk.regression.links import Link
@@ -48,7 +47,7 @@ class CellSampler:
     @property
     def free(self) -> list[int]:
         """The severity predictors that are estimated."""
-        return [i for i, matrix in enumerate(self.cell.severity_rows.matrices) if matrix.shape[1]]
+        return [i for i, matrix in enumerate(self.cell.sizes.rows.matrices) if matrix.shape[1]]
 
     def _links(self) -> list[Link]:
         links = list(self.cell.severity.regression.linked.links.values())
@@ -95,7 +94,7 @@ class CellSampler:
     def information(self, eta: Array) -> Array:
         """The expected information of one loss, by quadrature where the family has no formula."""
         fit = self.cell.severity
-        threshold = float(self.cell.thresholds[0] @ self.cell.weights)
+        threshold = float(self.cell.sizes.thresholds[0] @ self.cell.weights)
         linked = fit.regression.linked
         sizes = [values @ self.cell.weights for values in self._sizes(eta)]
         cut = threshold if fit.treatment.truncates and threshold > linked.family.lowest else None
@@ -122,9 +121,16 @@ class CellSampler:
         valid = np.asarray(np.isfinite(eta).all(axis=-1))
         fitted = self.cell.fitted()
         # The body keeps its own count as the tail's moves.
-        log_body = fitted.log_body + fitted.log_rate - log_rate
+        move = log_rate[..., None] - fitted.log_rate.mean()
         sizes = self._sizes(np.where(valid[..., None], eta, 0.5))
-        annual = self.cell.annual(Predictors(log_rate, fitted.log_size, log_body, sizes))
+        annual = self.cell.annual(
+            replace(
+                fitted,
+                log_rate=fitted.log_rate + move,
+                log_body=fitted.log_body - move,
+                severity=sizes,
+            )
+        )
         return np.where(
             valid, rough_quantile(annual.frequency, annual.severity, self.level), np.nan
         )

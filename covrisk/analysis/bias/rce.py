@@ -10,7 +10,7 @@ from covrisk.capital.compound import check_levels
 from covrisk.data.labels import unit_names
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_count, listing, warn
-from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import FittedModel
 from covrisk.model.results import Column, beside, value_at_risk
@@ -61,15 +61,15 @@ def _parts(sampler: CellSampler, counts: Refitted, sizes: Refitted) -> tuple[Arr
     cell = sampler.cell
     design = np.zeros((len(sampler.free), sizes.coef.shape[1]))
     for k, i in enumerate(sampler.free):
-        design[k, cell.severity_rows.blocks[i]] = cell.weights @ cell.severity_rows.matrices[i]
-    eta = np.column_stack(
-        [cell.severity_rows.eta(sizes.coef)[i] @ cell.weights for i in sampler.free]
-    )
+        design[k, cell.sizes.rows.blocks[i]] = cell.weights @ cell.sizes.rows.matrices[i]
+    eta = np.column_stack([cell.sizes.rows.eta(sizes.coef)[i] @ cell.weights for i in sampler.free])
     spread = design @ sizes.root
-    log_rate = cell.count_rows.eta(counts.coef)[0][:, 0]
+    log_rate = cell.counts.rows.eta(counts.coef)[0].mean(axis=1)
     rate_error = np.minimum(
         np.linalg.norm(
-            cell.count_rows.matrices[0] @ counts.root[:, cell.count_rows.blocks[0]], axis=(1, 2)
+            cell.counts.rows.matrices[0].mean(axis=0, keepdims=True)
+            @ counts.root[:, cell.counts.rows.blocks[0]],
+            axis=(1, 2),
         ),
         1.0,
     )

@@ -19,11 +19,11 @@ from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import refit
 from covrisk.model.halves import frequency_of
 from covrisk.model.results import beside
-from covrisk.model.scope import CLOCK
 from covrisk.model.source import Result, Source
 from covrisk.model.specification import Specification
 from covrisk.parallel import Scheduler, Workers, settle_seed, stream
 from covrisk.regression.counts import Frequency
+from covrisk.tables.labels import CLOCK
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
 _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)

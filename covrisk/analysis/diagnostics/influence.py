@@ -9,7 +9,7 @@ from covrisk.capital.rough import rough_quantile
 from covrisk.data.labels import plain
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_count, warn
-from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import FittedModel, refit
 from covrisk.model.results import beside, value_at_risk
@@ -59,6 +59,8 @@ def influence(
         `unit_change`, the relative change for the loss's own unit.
     """
     fitted = fitted_of(fit)
+    if fitted.as_saved:  # the refits below follow today's rules, so their baseline must too
+        fitted = refit(fitted.model, fitted.data)
     top = check_count("top", top, 1, 1000)
     data, losses = fitted.data, fitted.scope.losses
     rows = data.in_period(period)

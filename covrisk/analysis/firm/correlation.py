@@ -7,7 +7,7 @@ from covrisk.analysis.diagnostics.residuals import count_probabilities
 from covrisk.arrays import Array
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, warn
-from covrisk.model.annual.planning import ROUGH_VALUES
+from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.fitted import FittedModel
 from covrisk.parallel import stream
 

@@ -9,8 +9,8 @@ from covrisk.data.labels import plain, unit_names
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, listing, warn
 from covrisk.model.results import Column, beside, value_at_risk
-from covrisk.model.scope import CLOCK
 from covrisk.model.source import Result, source_of
+from covrisk.tables.labels import CLOCK
 
 _MOST_DRIVERS = 12
 

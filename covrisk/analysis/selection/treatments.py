@@ -11,10 +11,11 @@ from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.mixture import Averaged
 from covrisk.errors import CovriskError, check_probability, warn
 from covrisk.model.fit import fitted_of
-from covrisk.model.fitted import FittedModel
+from covrisk.model.fitted import FittedModel, fit_inputs
 from covrisk.model.halves import FitOrHalf, severity_of
 from covrisk.model.results import value_at_risk
 from covrisk.model.source import Result
+from covrisk.model.specification import inputs_for
 from covrisk.parallel import Scheduler, Workers
 from covrisk.regression.sizes import Severity, SeverityFit, SizeEstimate, fit_sizes
 
@@ -109,6 +110,8 @@ def compare_treatments(
             }
             if whole:
                 changed = replace(whole, model=replace(whole.model, severity=model), severity=refit)
+                if half.thresholds.origins:  # the rate's allowance for them depends on the severity
+                    changed = fit_inputs(changed.model, inputs_for(changed.model, whole.data))
                 row["annual_var"] = value_at_risk(changed, whole.data.in_period(), level).sum()
             tests = severity_tests(refit, replicates, seed, Workers(n_jobs, scheduler))
             row |= {name: tests[name][0] for name in tests.columns if name != "n"}

@@ -1,7 +1,7 @@
-"""Thresholds that move: each row's threshold, and the cells that share it.
+"""Thresholds that move: each row's threshold, and the cells that share the same ones.
 
-A body and a mix of per-loss thresholds only describe the periods that had the same thresholds.
-Those periods are a regime; with a fixed threshold, each unit has one.
+An era is a stretch of time with one set of thresholds, and a regime is a unit in an era. A body
+and a mix of per-loss thresholds describe one regime. With a fixed threshold, each unit has one.
 """
 
 from dataclasses import dataclass
@@ -9,11 +9,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.data.panel import Panel
 from covrisk.tables.labels import distinct_rows
 from covrisk.tables.thresholds import Thresholds
+
+#: With fewer losses than this in a typical period, their sharing one threshold could be chance.
+_NO_COINCIDENCE = 3
+#: The chance of finding a change in the mix of thresholds where there is none.
+_FALSE_CHANGE = 1e-3
+#: More distinct thresholds than this are grouped by size when looking for a change.
+_CLASSES = 12
 
 
 @dataclass(frozen=True)
@@ -29,46 +37,58 @@ class Regimes:
         names = () if self.thresholds.value is not None else self.thresholds.columns
         return next((name for name in names if name not in self.data.cells), None)
 
+    @cached_property
+    def _schedule(self) -> pd.DataFrame | None:
+        """The per-loss threshold by unit, period or cell, if it is really one of those."""
+        name, data = self.per_loss, self.data
+        if name is None:
+            return None
+        for keys in filter(None, (data.by, ["time"], [*data.by, "time"])):
+            groups = data.losses.groupby(keys, observed=True)[name]
+            found = groups.agg(["first", "nunique", "size"]).reset_index()
+            schedule = found[[*keys, "first"]]
+            if (found["nunique"] > 1).any() or _look_up(data.cells, schedule).isna().any():
+                continue
+            if "time" not in keys or found["size"].median() >= _NO_COINCIDENCE or _lasts(schedule):
+                return schedule
+        return None
+
     def filled(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows with a per-loss threshold filled in, if it is really one of units or periods."""
-        name, data = self.per_loss, self.data
-        if name is None or name in rows:
+        if self._schedule is None or self.per_loss in rows:
             return rows
-        # It is one of units, of periods or of cells if each of those has a single value of it.
-        timed = rows if "time" in rows else rows.assign(time=data.cells["time"].max())
-        for keys in filter(None, (data.by, ["time"], [*data.by, "time"])):
-            ends = data.losses.groupby(keys, observed=True)[name].agg(["first", "nunique"])
-            if (ends["nunique"] == 1).all():
-                found = _look_up(timed[keys], ends["first"].reset_index())
-                if found.notna().all():
-                    return rows.assign(**{name: found.array})
-        return rows
+        timed = rows if "time" in rows else rows.assign(time=self.data.cells["time"].max())
+        return rows.assign(**{str(self.per_loss): _look_up(timed, self._schedule).array})
 
-    def _known(self, rows: pd.DataFrame) -> Array | None:
-        """Each row's threshold, unless it differs from loss to loss."""
+    def _origins(self, rows: pd.DataFrame) -> Array | None:
+        """Where each row's tail starts, unless that differs from loss to loss."""
         rows = self.filled(rows)
-        return self.thresholds.at(rows) if self.per_loss is None or self.per_loss in rows else None
+        needed = (*self.thresholds.origin_by, *filter(None, [self.per_loss]))
+        return self.thresholds.origin(rows) if set(needed) <= set(rows.columns) else None
 
     @cached_property
     def _units(self) -> Array:
         return self.data.unit_of(self.data.cells)
 
     @cached_property
-    def _cell_thresholds(self) -> Array | None:
-        return self._known(self.data.cells)
+    def _cell_origins(self) -> Array | None:
+        return self._origins(self.data.cells)
 
     @cached_property
     def era(self) -> Array:
-        """For each cell, a number for its threshold, or for its period's set of them."""
-        if self._cell_thresholds is not None:
-            return pd.factorize(self._cell_thresholds, sort=True)[0]
-        losses = self.data.losses
-        grouped = self.thresholds.by_group is not None
-        marks = losses[str(self.per_loss)].astype(str) if grouped else self.thresholds.at(losses)
-        codes = pd.Series(pd.factorize(marks)[0], index=losses.index)
-        sets = codes.groupby(losses["time"]).agg(lambda values: str(sorted(set(values))))
-        known = pd.DataFrame({"time": sets.index, "first": pd.factorize(sets)[0]})
-        return _look_up(self.data.cells[["time"]], known).to_numpy(dtype=int)
+        """For each cell, a number for its era."""
+        if self._cell_origins is not None:
+            return pd.factorize(self._cell_origins, sort=True)[0]
+        if self.per_loss is None or self.thresholds.by_group is not None:
+            return np.zeros(self._units.size, dtype=int)  # each group keeps its threshold
+        period = pd.factorize(self.data.cells["time"], sort=True)[0]
+        floors = self.data.losses[self.per_loss].to_numpy(dtype=float)
+        if np.unique(floors).size > _CLASSES:
+            floors = np.searchsorted(np.quantile(floors, np.arange(1, _CLASSES) / _CLASSES), floors)
+        classes = pd.factorize(floors, sort=True)[0]
+        table = np.zeros((period.max() + 1, classes.max() + 1))
+        np.add.at(table, (period[self.data.cell_of_loss], classes), 1)
+        return np.searchsorted(_changes(table), period, side="right")
 
     @cached_property
     def of_cells(self) -> Array:
@@ -81,7 +101,7 @@ class Regimes:
         nearest = np.searchsorted(self._units, units)
         if self.of_cells.max() == self._units.max():  # each unit has one regime
             return nearest
-        have, want = self._cell_thresholds, self._known(rows)
+        have, want = self._cell_origins, self._origins(rows)
         if have is None or want is None:  # with no single threshold, nearness is in time
             have = self.data.cells["time"].to_numpy()
             want = rows["time"].to_numpy() if "time" in rows else np.full(len(rows), have.max())
@@ -92,14 +112,40 @@ class Regimes:
         return nearest
 
 
-def _look_up(wanted: pd.DataFrame, known: pd.DataFrame) -> pd.Series:
-    """The column "first" of `known`. A period with no loss takes that of the last with one."""
-    keys = list(wanted.columns)
-    wanted = wanted.reset_index(drop=True)
+def _lasts(schedule: pd.DataFrame) -> bool:
+    """Whether no threshold, once left, is ever returned to."""
+    runs = schedule.drop(columns="time")
+    return not runs[(runs != runs.shift()).any(axis=1)].duplicated().any()
+
+
+def _changes(table: Array, start: int = 0) -> list[int]:
+    """The periods at which the mix of thresholds changes by more than chance would.
+
+    `table` counts losses by period and threshold. Each stretch is split at its best point.
+    """
+
+    def loglik(counts: Array) -> Array:
+        totals = counts.sum(axis=-1)
+        return special.xlogy(counts, counts).sum(axis=-1) - special.xlogy(totals, totals)
+
+    whole, earlier = table.sum(axis=0), np.cumsum(table, axis=0)[:-1]
+    classes = np.count_nonzero(whole)
+    if classes < 2 or not len(earlier):
+        return []
+    gain = 2 * (loglik(earlier) + loglik(whole - earlier) - loglik(whole))
+    if gain.max() < special.chdtri(classes - 1, _FALSE_CHANGE / len(earlier)):
+        return []
+    at = int(gain.argmax()) + 1
+    return [*_changes(table[:at], start), start + at, *_changes(table[at:], start + at)]
+
+
+def _look_up(rows: pd.DataFrame, schedule: pd.DataFrame) -> pd.Series:
+    """The column "first" of a schedule. A period with no loss takes that of the last with one."""
+    keys = list(schedule.columns[:-1])
+    wanted = rows[keys].reset_index(drop=True)
     if "time" not in keys:
-        return wanted.merge(known, on=keys, how="left")["first"]
-    ordered = wanted.reset_index().sort_values("time")
-    known = known.sort_values("time")
+        return wanted.merge(schedule, on=keys, how="left")["first"]
+    ordered, known = wanted.reset_index().sort_values("time"), schedule.sort_values("time")
     by = keys[:-1] or None
     before = pd.merge_asof(ordered, known, on="time", by=by, direction="backward")
     after = pd.merge_asof(ordered, known, on="time", by=by, direction="forward")

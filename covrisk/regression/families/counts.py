@@ -86,3 +86,16 @@ def _whole_numbers(x: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 COUNT_FAMILIES = {family.name: family for family in (PoissonFamily(), NegativeBinomialFamily())}
+
+
+class Bernoulli(Family):
+    """Whether each loss passed a threshold. No `Frequency` uses it."""
+
+    name = "bernoulli"
+    links: ClassVar = {"logit": "identity"}
+
+    def logpdf_derivatives(self, x: Values, logit: Values) -> Derivatives:
+        """Derivatives of the log probability."""
+        chance = special.expit(logit)
+        value = x * logit + special.log_expit(-logit)
+        return Derivatives(value, [x - chance], [-chance * (1 - chance)])
