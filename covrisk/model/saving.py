@@ -20,6 +20,7 @@ from covrisk.errors import CovriskError, warn
 from covrisk.model.caveats import changed_since_saving
 from covrisk.model.fitted import FittedModel, recorded_share
 from covrisk.model.packing import Packed, pack_data, unpack_data
+from covrisk.model.plugins.packing import pack_external, unpack_external
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.binding import Regression
 from covrisk.regression.counts import CountEstimate, Frequency, bind_counts
@@ -45,11 +46,11 @@ def write(text: str, path: str | os.PathLike[str]) -> None:
 
 def to_json(fit: FittedModel) -> str:
     """The text of a model file."""
-    if not isinstance(fit.frequency, CountEstimate):
-        raise CovriskError("A frequency fitted by another package cannot be saved. Use Frequency.")
     severity = fit.model.severity
     content = {
-        "frequency": {**asdict(fit.frequency.model), "poisson_limit": fit.frequency.poisson_limit},
+        "frequency": {**asdict(fit.frequency.model), "poisson_limit": fit.frequency.poisson_limit}
+        if isinstance(fit.frequency, CountEstimate)
+        else {"external": pack_external(fit.frequency)},
         "severity": {
             "family": severity.family.name,
             "threshold": asdict(severity.threshold)
@@ -60,7 +61,10 @@ def to_json(fit: FittedModel) -> str:
         "body": fit.model.body,
         "as_saved": fit.as_saved,
         "thresholds": asdict(fit.severity.thresholds),
-        "fits": [_pack_fit(half) for half in (fit.frequency, fit.severity)],
+        "fits": [
+            _pack_fit(half) if isinstance(half, Estimate) else None
+            for half in (fit.frequency, fit.severity)
+        ],
         "warnings": fit.warnings,
         "data": pack_data(fit.data, [*fit.severity.variables, *threshold_columns(severity)]),
     }
@@ -110,11 +114,15 @@ def _unpack(content: Packed) -> FittedModel:
         links=sized["links"],
         **sized["formulas"],
     )
-    frequency = Frequency(counted["formula"], counted["family"])
+    data = unpack_data(content["data"])
+    external = unpack_external(counted["external"], data) if "external" in counted else None
+    frequency = (
+        Frequency(counted["formula"], counted["family"]) if external is None else external.model
+    )
     model = Specification(frequency, severity, content["body"])
     names = {key: tuple(content["thresholds"][key]) for key in ("columns", "origin_by")}
     thresholds = Thresholds(**content["thresholds"] | names)
-    inputs = inputs_for(model, unpack_data(content["data"]), thresholds)
+    inputs = inputs_for(model, data, thresholds)
     data, (counts, sizes) = inputs.data, content["fits"]
     regression = bind_sizes(
         severity, inputs.losses, data.amount, thresholds, inputs.floors, data.cells, sizes["states"]
@@ -130,6 +138,10 @@ def _unpack(content: Packed) -> FittedModel:
         thresholds=thresholds,
         floors=inputs.floors,
     )
+    notes = tuple(content["warnings"])
+    if external is not None:
+        return FittedModel(model, data, external, severity_fit, inputs.above, notes)
+    assert isinstance(frequency, Frequency)
     share = recorded_share(inputs, severity_fit)
     regression = bind_counts(
         frequency, data.cells, inputs.counts, data.exposure, share, counts["states"]
@@ -144,7 +156,6 @@ def _unpack(content: Packed) -> FittedModel:
         exposure=data.exposure,
         poisson_limit=counted["poisson_limit"],
     )
-    notes = tuple(content["warnings"])
     return FittedModel(
         model, data, frequency_fit, severity_fit, inputs.above, notes, content["as_saved"]
     )
