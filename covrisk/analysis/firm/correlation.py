@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from covrisk.analysis.diagnostics.residuals import count_probabilities
-from covrisk.arrays import Array
+from covrisk.arrays import Array, Values
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, warn
 from covrisk.model.annual.mixing import ROUGH_VALUES
@@ -12,6 +13,12 @@ from covrisk.model.fitted import FittedModel
 from covrisk.parallel import stream
 
 _FEWEST_PERIODS, _ENOUGH_PERIODS = 5, 20
+#: How often noise alone may leave a trace in one part of the estimate.
+_FALSE_ALARM = 0.025
+#: A repaired matrix keeps this much, so that rounding cannot make it invalid again.
+_LEAST_EIGENVALUE = 1e-8
+#: An autocorrelation of 1 would make the noise infinite.
+_LONGEST_MEMORY = 0.99
 
 
 def _transforms(fit: FittedModel, on: str, rng: np.random.Generator) -> Array:
@@ -47,24 +54,79 @@ def residual_correlation(fit: FittedModel, on: str, seed: int) -> pd.DataFrame:
     if periods < _ENOUGH_PERIODS:
         warn(
             f"The correlations rest on only {periods} periods, so each is uncertain by about "
-            f"{1.1 / np.sqrt(periods):.1f}."
+            f"{1.1 / np.sqrt(periods):.1f}. They are shrunk by that, so weak dependence is missed."
         )
     series = pd.Series(_transforms(fit, on, stream(seed)), index=[cells["time"], names])
     values = series.unstack()[list(dict.fromkeys(names))]
+    matrix = shrunk_correlation(values)
+    return pd.DataFrame(matrix, index=values.columns, columns=values.columns)
+
+
+def shrunk_correlation(values: pd.DataFrame) -> Array:
+    """The correlations of the columns, less what noise alone could have given.
+
+    The average over the pairs is shrunk toward zero, and each pair toward that average. Many units
+    say much about the average even when they say little about any one pair.
+    """
+    tau, variance = _kendall(values)
+    pairs = np.triu(np.isfinite(variance), 1)
+    if not pairs.any():
+        return np.eye(len(tau))
+    precision = 1 / (variance[pairs] * _persistence(values))
+    average = np.average(tau[pairs], weights=precision)
+    common = average * _share_kept(average**2 * precision.sum(), 1, _FALSE_ALARM)
+    departures = tau[pairs] - average
+    squares = departures**2 * precision
+    together = _share_kept(squares.sum(), max(squares.size - 1, 1), _FALSE_ALARM)
+    # One close pair among many unrelated ones hardly shows in the sum, so judge each alone too.
+    alone = _share_kept(squares, 1, _FALSE_ALARM / squares.size)
+    shrunk = np.full(tau.shape, common)
+    shrunk[pairs] += np.maximum(together, alone) * departures
+    upper = np.triu(np.sin(np.pi / 2 * shrunk), 1)
+    return nearest_correlation(upper + upper.T + np.eye(len(tau)))
+
+
+def _kendall(values: pd.DataFrame) -> tuple[Array, Array]:
+    """Each pair's tau over the periods that both have, and its variance under independence."""
     concordant, compared = np.zeros((2, values.shape[1], values.shape[1]))
     for lag in range(1, len(values)):
         signs = np.nan_to_num(np.sign(values.diff(lag).to_numpy()))
         concordant = concordant + signs.T @ signs
         compared = compared + np.abs(signs.T) @ np.abs(signs)
-    matrix = np.sin(np.pi / 2 * concordant / np.maximum(compared, 1))
-    np.fill_diagonal(matrix, 1.0)
-    return pd.DataFrame(nearest_correlation(matrix), index=values.columns, columns=values.columns)
+    present = values.notna().to_numpy(dtype=float)
+    shared = present.T @ present
+    variance = 2 * (2 * shared + 5) / (9 * np.maximum(shared * (shared - 1), 1))
+    return concordant / np.maximum(compared, 1), np.where(compared > 0, variance, np.inf)
+
+
+def _persistence(values: pd.DataFrame) -> float:
+    """Bartlett's factor: slow series agree by chance more often than their length suggests."""
+    centred = np.nan_to_num((values - values.mean()).to_numpy())
+    lags = range(1, len(values) // 4 + 1)
+    products = np.array([np.sum(centred[lag:] * centred[:-lag]) for lag in lags])
+    lagged = products / np.sum(centred**2)
+    # Short series understate their own memory, so a first-order one, less that bias, is a floor.
+    first = min(abs(lagged[0] + (1 + 4 * lagged[0]) / len(values)), _LONGEST_MEMORY)
+    return float(max(1 + 2 * np.sum(lagged**2), (1 + first**2) / (1 - first**2)))
+
+
+def _share_kept(square: Values, df: int, false_alarm: float) -> Array:
+    """The share of an estimate to keep, from a statistic that is chi-squared if all is noise.
+
+    It is the James–Stein share, brought down to zero at the most that noise plausibly gives.
+    """
+    bound = special.chdtri(df, false_alarm)
+    square = np.maximum(square, bound)
+    return np.minimum(1 - df / square, 1 - (bound / square) ** 2)
 
 
 def nearest_correlation(matrix: Array) -> Array:
-    """The matrix, or a valid correlation matrix near it: pairwise estimates need not be one."""
-    if np.linalg.eigvalsh(matrix)[0] >= 0:
-        return matrix
-    from statsmodels.stats.correlation_tools import corr_clipped
+    """The matrix, weakened just enough to be a valid one: pairwise estimates need not be.
 
-    return corr_clipped(matrix, threshold=1e-8)
+    Every correlation shrinks by one factor. Clipping the eigenvalues would raise some of them.
+    """
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    if lowest >= 0:
+        return matrix
+    identity = np.eye(len(matrix))
+    return identity + (matrix - identity) * (1 - _LEAST_EIGENVALUE) / (1 - lowest)
