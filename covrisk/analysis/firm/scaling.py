@@ -1,14 +1,57 @@
 """Scenarios for sparse units, scaled from external losses through a pivot unit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from covrisk.arrays import Array
+from covrisk.data.external import FLOOR
 from covrisk.data.labels import plain, unit_keys, unit_names
 from covrisk.data.loss_data import LossData, panel_of
-from covrisk.errors import CovriskError, check_probability, listing, warn
+from covrisk.distributions.lognormal import LogNormal
+from covrisk.distributions.mixture import Averaged
+from covrisk.errors import CovriskError, CovriskWarning, check_probability, listing, warn
 from covrisk.model.results import Column, beside
+from covrisk.regression.sizes import Severity
 
 _FEWEST_EXTERNAL = 10
+
+
+def _quantiles_above(whole: LogNormal, floors: Array, levels: list[float]) -> Array:
+    """The quantiles of losses from `whole` that were each recorded above one of `floors`."""
+    distinct, counts = np.unique(floors, return_counts=True)
+    return np.asarray(Averaged(whole.truncate(distinct), counts / counts.sum()).ppf(levels))
+
+
+def _external_quantiles(table: pd.DataFrame, lowest: float, levels: list[float]) -> pd.DataFrame:
+    """Each unit's quantiles, as they would be if its losses had been collected from `lowest` up.
+
+    A high threshold makes all units look alike. The observed quantiles are therefore moved by as
+    much as lowering it moves those of a truncated lognormal.
+    """
+    observed = table.groupby("unit")["loss"].quantile(np.array(levels)).unstack()[levels]
+    if table[FLOOR].max() <= lowest or len(observed) == 1:
+        return observed
+    with warnings.catch_warnings(action="ignore", category=CovriskWarning):
+        fits = [
+            Severity("lognormal", threshold=FLOOR, mu="C(unit)", sigma=sigma).fit(table, "loss")
+            for sigma in ("1", "C(unit)")
+        ]
+    settled = [fit for fit in fits if fit.converged]
+    if not settled:
+        warn(
+            "The external losses do not show what lies below their threshold, so the scenarios do "
+            "not allow for it and are too much like the pivot. Review them, or use scenario()."
+        )
+        return observed
+    fitted = min(settled, key=lambda fit: fit.bic).predict({"unit": observed.index.to_numpy()})
+    factors = []
+    for unit, mu, sigma in zip(observed.index, fitted["mu"], fitted["sigma"], strict=True):
+        whole, floors = LogNormal(mu, sigma), table[FLOOR][table["unit"] == unit].to_numpy()
+        lowered = _quantiles_above(whole, np.minimum(floors, lowest), levels)
+        factors.append(lowered / _quantiles_above(whole, floors, levels))
+    return observed * np.array(factors)
 
 
 def pivot_scenarios(
@@ -18,7 +61,8 @@ def pivot_scenarios(
 
     The pivot is the unit with the most losses. A sparse unit's median and worst case are the
     pivot's, times the ratio of the same two units' quantiles in the external losses. Its
-    frequency is its own.
+    frequency is its own. Where external losses were collected above a higher threshold than the
+    firm's smallest loss, a truncated lognormal allows for those that are missing.
 
     Returns
     -------
@@ -33,25 +77,25 @@ def pivot_scenarios(
     units = panel.first_cells
     keys = unit_keys(units, data.by)
     names = np.array(unit_names(units, data.by))
-    own, others = (
-        [table[data.amount].to_numpy()[found == key] for key in keys]
-        for table, found in ((t, unit_keys(t, data.by)) for t in (data.losses, data.external))
-    )
-    counts = np.array([a.size for a in own])
-    outside = np.array([a.size for a in others])
+    amounts, own_unit = data.losses[data.amount].to_numpy(), panel.unit_of(data.losses)
+    external = pd.DataFrame(
+        {
+            "unit": pd.Index(keys).get_indexer(pd.Index(unit_keys(data.external, data.by))),
+            "loss": data.external[data.amount].to_numpy(),
+            FLOOR: data.external[FLOOR].to_numpy(),
+        }
+    ).query("unit >= 0")
+    counts = np.bincount(own_unit, minlength=keys.size)
+    outside = np.bincount(external["unit"], minlength=keys.size)
     pivot, sparse = int(counts.argmax()), counts < fewer_than
     if outside[pivot] < _FEWEST_EXTERNAL:
         raise CovriskError(
             f"The pivot, {names[pivot]}, has {outside[pivot]} external losses. It needs "
             f"{_FEWEST_EXTERNAL}."
         )
-    scale = np.quantile(own[pivot], levels) / np.quantile(others[pivot], levels)
-    scaled = np.array(
-        [
-            scale * np.quantile(a, levels) if a.size >= _FEWEST_EXTERNAL else [np.nan] * 2
-            for a in others
-        ]
-    )
+    enough = external[outside[external["unit"]] >= _FEWEST_EXTERNAL]
+    others = _external_quantiles(enough, amounts.min(), levels).reindex(range(keys.size)).to_numpy()
+    scaled = np.quantile(amounts[own_unit == pivot], levels) / others[pivot] * others
     usable = sparse & (counts > 0) & (scaled[:, 1] > scaled[:, 0])
     if (sparse & ~usable).any():
         warn(
