@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from covrisk import limits
 from covrisk.arrays import Array, Values, quiet
-from covrisk.capital import lattice, simulation
+from covrisk.capital import atoms, lattice, simulation
 from covrisk.capital.approximations import APPROXIMATIONS
 from covrisk.capital.rough import rough_quantile
 from covrisk.distributions.base import Distribution, RandomState, infinite_mean_reason, mean_of
@@ -107,7 +107,8 @@ class Compound(Parametric):
         flat = flatten(self, shape)
         amounts = np.broadcast_to(np.asarray(x, dtype=float), shape).ravel()
         engine = lattice.engine_for(flat.frequency, flat.severity)
-        found = lattice.distribution_function(engine, amounts, no_loss(flat))
+        clear = atoms.between_totals(flat.severity, amounts)
+        found = lattice.distribution_function(engine, clear, no_loss(flat))
         return np.where(np.isnan(amounts), np.nan, found).reshape(shape)[()]
 
     def value_at_risk(
@@ -217,7 +218,8 @@ def on_grid(flat: Compound, level: float, method: str, shortfall: bool) -> tuple
     _, most_points = lattice.METHODS[method]
     engine = lattice.engine_for(flat.frequency, flat.severity, method)
     mean = expected_loss(flat) if shortfall else None
-    return lattice.adapt(engine, rough_var(flat, level), no_loss(flat), level, most_points, mean)
+    found = lattice.adapt(engine, rough_var(flat, level), no_loss(flat), level, most_points, mean)
+    return atoms.nearest_total(flat.severity, found[0]), *found[1:]
 
 
 def _approximated(flat: Compound, level: float, method: str) -> Array:

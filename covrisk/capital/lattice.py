@@ -33,6 +33,10 @@ _MOST_ROUNDS = 80
 _WIDEST_SPAN = 1e305
 #: Cells are worked on together up to this many points in all, which stay in the processor's cache.
 _BATCH_POINTS = 2**15
+#: The largest grid for a probability, which tells amounts apart to about 3 parts in 100,000.
+_MOST_CDF_POINTS = 2**19
+#: The steps to either side over which a grid spreads a total that has a probability of its own.
+_BLUR = 8
 
 #: Maps the cells to work on, their steps and a number of points to the distribution function on
 #: that grid and on one of twice the step, each with a row for each cell.
@@ -204,6 +208,18 @@ def _check_settled(unplaced: Array, error: float, tolerance: float, points: int)
         warn(f"The grid reached {points:,} points with an error of about {error:.2%} remaining.")
 
 
+def _past_middle(cdf: Array, steps: int = 0) -> Array:
+    """The distribution function some steps past the grid's middle, which is between points."""
+    at = cdf.shape[1] // 2 + steps
+    return (cdf[:, at - 1] + cdf[:, at]) / 2
+
+
+def _jump(cdf: Array) -> Array:
+    """The rise across the grid's middle that the slope on either side does not explain."""
+    near, far = (_past_middle(cdf, n) - _past_middle(cdf, -n) for n in (_BLUR, 2 * _BLUR))
+    return np.abs(2 * near - far)
+
+
 def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Array:
     """The probability of a total of at most each cell's amount, to about 1e-4."""
     result = np.where(amounts < 0, 0.0, np.where(np.isinf(amounts), 1.0, at_zero))
@@ -214,12 +230,14 @@ def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Arr
         for cells in _batches(pending, points):
             with quiet():
                 grids = engine(cells, 2 * amounts[cells] / points, points)
-            # The amount is half way along each grid, between two of its points.
-            fine, coarse = (cdf[:, cdf.shape[1] // 2 - 1 :][:, :2].mean(axis=1) for cdf in grids)
+            fine, coarse = map(_past_middle, grids)
+            jump = _jump(grids[0])
+            errors.append(np.maximum(np.abs(fine - coarse), jump))
+            if points >= _MOST_CDF_POINTS:
+                # A jump that no grid separates from the amount is at it, so all of it counts.
+                fine = np.where(jump > TOLERANCE, _past_middle(grids[0], _BLUR), fine)
             result[cells] = np.clip(fine, 0.0, 1.0)
-            errors.append(np.abs(fine - coarse))
-        # The next grid has four times the points, and none has more than 2**19.
-        pending = pending[(np.concatenate(errors) > TOLERANCE) & (points < 2**19)]
+        pending = pending[(np.concatenate(errors) > TOLERANCE) & (points < _MOST_CDF_POINTS)]
         points = 4 * points
     return result
 
