@@ -1,6 +1,6 @@
 """A rolling-origin backtest: each period is forecast from a fit to the periods before it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +10,7 @@ import pandas as pd
 from covrisk.analysis.defaults import quoted
 from covrisk.arrays import Array
 from covrisk.data.external import SOURCE
+from covrisk.data.known import Rhythm, known_before, rhythm_of
 from covrisk.data.labels import plain, unit_keys
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
@@ -100,19 +101,26 @@ def _score(quantiles: Array, totals: Array, floor: float) -> Array:
 
 
 def _one_origin(
-    models: Sequence[Specification], data: Panel, carried: list[str], seed: int, time: float
+    models: Sequence[Specification],
+    data: Panel,
+    carried: list[str],
+    slow: Mapping[str, Rhythm],
+    seed: int,
+    time: float,
 ) -> pd.DataFrame | str:
     """The forecasts of one period, or why there are none."""
-    earlier = (data.cells["time"] < time).to_numpy()
-    keys = unit_keys(data.cells, data.by)
-    now = (data.cells["time"] == time).to_numpy() & np.isin(keys, keys[earlier])
-    past, rows = data.select(earlier), data.cells[now]
-    latest = past.cells.set_axis(keys[earlier])[~pd.Index(keys[earlier]).duplicated(keep="last")]
+    past = known_before(data, int(data.calendar.of_time(time)), slow)
+    keys, past_keys = unit_keys(data.cells, data.by), unit_keys(past.cells, data.by)
+    now = (data.cells["time"] == time).to_numpy() & np.isin(keys, past_keys)
+    if not now.any():
+        return "No unit has a past."
+    rows = data.cells[now]
+    latest = past.cells.set_axis(past_keys)[~pd.Index(past_keys).duplicated(keep="last")]
     rows = rows.assign(**{name: latest.loc[keys[now], name].array for name in carried})
     try:
         fits = [refit(model, past) for model in models]
-        if not len(rows) or any(fit.failed for fit in fits):
-            raise CovriskError("No unit has a past, or a fit did not converge.")
+        if any(fit.failed for fit in fits):
+            raise CovriskError("A fit did not converge.")
         losses = data.losses[now[data.cell_of_loss]]
         amounts = losses[data.amount].to_numpy()
         counted = (
@@ -159,7 +167,8 @@ def backtest(
     start : period, optional
         The first period to forecast. By default, the second half of the periods are.
     covariates : {"last", "actual"}
-        Forecast with each KRI's last known value, or with its value in the period itself.
+        Forecast with each KRI's last known value, or with its value in the period itself. A
+        yearly value among quarters or months is known only once its year has ended.
     seed, n_jobs, scheduler
     """
     fit = fitted_of(source)
@@ -179,7 +188,14 @@ def backtest(
         for n in fit.scope.variables
         if n in data.cells and n not in known and covariates == "last"
     ]
-    one = partial(_one_origin, models, data, carried, settle_seed(seed))
+    slow = {name: rhythm for name in carried if (rhythm := rhythm_of(data, name))}
+    for name, rhythm in slow.items():
+        warn(
+            f"{name!r} holds one value for {rhythm.length} {data.period}s at a time, so the "
+            "backtest uses each only once they have ended. If it is known ahead, use "
+            'covariates="actual".'
+        )
+    one = partial(_one_origin, models, data, carried, slow, settle_seed(seed))
     results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
     reasons = {
         data.calendar.label(int(data.calendar.of_time(t))): r

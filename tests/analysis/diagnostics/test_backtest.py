@@ -46,3 +46,27 @@ def test_a_missed_trend_fails():
     result = cr.backtest(fit)
     assert result.exceedances["p_value"].max() < 1e-4
     assert result.scores["skill"][0] == pytest.approx(0)
+
+
+@pytest.mark.parametrize(("frequency", "first"), [("Y", "2019Q1"), ("Y-MAR", "2018Q2")])
+def test_a_yearly_kri_is_not_used_before_its_year_has_ended(frequency, first, tmp_path):
+    rng = np.random.default_rng(0)
+    quarters = pd.period_range("2011Q1", "2020Q4", freq="Q")
+    losses = pd.DataFrame(
+        {"date": rng.choice(quarters.astype(str), 800), "loss": rng.lognormal(size=800)}
+    )
+    years = pd.period_range("2011-01-01", "2020-12-31", freq=frequency)
+    x = rng.normal(size=len(years))
+
+    def forecasts(change):
+        kris = pd.DataFrame({"period": years, "x": x + change * (years.year == 2019)})
+        with pytest.warns(cr.CovriskWarning, match="spans 12 months"):
+            data = cr.LossData(losses, period="quarter", covariates=kris)
+        model = cr.LossModel(cr.Frequency("x"), cr.Severity("lognormal", mu="x"))
+        model.fit(data).save(tmp_path / "model.json")
+        with pytest.warns(cr.CovriskWarning, match="one value for 4 quarters"):
+            return cr.backtest(cr.load(tmp_path / "model.json"), first).forecasts
+
+    one, other = forecasts(0), forecasts(3)
+    pd.testing.assert_frame_equal(one[:4], other[:4])
+    assert one["q95"][4] != other["q95"][4]
