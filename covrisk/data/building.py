@@ -7,6 +7,7 @@ import pandas as pd
 
 from covrisk.data import assemble
 from covrisk.data.account import Account
+from covrisk.data.clock import clashing, replaced_message
 from covrisk.data.covariates import Join, check_complete
 from covrisk.data.external import FLOOR, tidy_external, with_source
 from covrisk.data.inflation import PRICE_FACTOR, price_factors
@@ -66,6 +67,11 @@ def build_panel(
             table, panel.amount, spans, panel.by, panel.calendar, external_threshold
         )
         caveats += left_out
+        dated = ~spans.missing
+        replaced = clashing(
+            table[dated], spans.take(dated), panel.calendar, [panel.date], options.date_order
+        )
+        caveats += [replaced_message(name, "external losses") for name in replaced]
         cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
         panel = replace(panel, cells=cells, losses=losses, external=external)
     if inflation is not None:
@@ -80,7 +86,7 @@ def _check_options(options: Options, has_covariates: bool) -> None:
     names = [options.amount, options.date, *options.by]
     if not all(isinstance(name, str) for name in names) or len(set(map(fold, names))) < len(names):
         raise CovriskError("amount, date and by must each name a different column.")
-    supplied = Calendar(options.period).columns(np.zeros(1, int))
+    supplied = Calendar(options.period).names
     if taken := [name for name in (options.amount, *options.by) if name in supplied]:
         raise CovriskError(f"LossData supplies the column {taken[0]!r} itself. Rename yours.")
     if options.exposure is not None and not has_covariates:
@@ -141,9 +147,16 @@ def _arrange(
         check_complete(cells, by, options.exposure)
 
     clock = calendar.columns(calendar.within(spans, repr(date))[kept])
-    own_time = "time" in table and date != "time" and table["time"].dtype.kind == "f"
-    if own_time and not np.allclose(table["time"][kept], np.asarray(clock["time"]), 0, _SAME_TIME):
-        caveats.append("The losses' own 'time' is replaced by the middle of each period.")
+    own = table.loc[kept, table.columns.intersection(list(clock))]
+    replaced = clashing(own, spans.take(kept), calendar, [date], order)
+    own_time = "time" in own and date != "time" and own["time"].dtype.kind == "f"
+    if own_time and not np.allclose(own["time"], np.asarray(clock["time"]), 0, _SAME_TIME):
+        replaced.append("time")
+    caveats += [replaced_message(name, "losses") for name in dict.fromkeys(replaced)]
+    if date in clock and own[date].tolist() != clock[date].tolist():
+        notes.append(
+            f"The dates in {date!r} placed the losses. It now holds the calendar's {date}."
+        )
     dated = table[kept].assign(**{options.amount: amounts[kept]}, **clock)
     losses, cell_of_loss = assemble.join_cells(dated, cells, by, calendar)
     return Panel(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
+from covrisk.data.clock import clashing
 from covrisk.data.labels import cell_keys, unit_keys, unit_names
 from covrisk.data.periods import Calendar, period_column
 from covrisk.errors import CovriskError, check_choice, listing
@@ -52,24 +53,29 @@ class Join:
                 f"Fill it in."
             )
         lacking = [repr(name) for name in self.by if name not in shared]
+        if own := clashing(table, spans, self.calendar, used, self.date_order):
+            raise CovriskError(
+                f"LossData supplies the column {own[0]!r} from the calendar, and the covariates "
+                f"have their own, which says something else. Rename yours."
+            )
         if spans is None:
             lacking.append(f"{self.date!r}, period, year, quarter or month")
             have, want = unit_keys(table, shared), unit_keys(cells, shared)
         else:
-            coarse = max(int(spans.months.max()), self.calendar.months)
-            if coarse > self.calendar.months:
+            rows, periods = self.calendar.served(spans, "The table of covariates")
+            if rows.size > len(table):
                 self.notes.append(
-                    f"Each row of the covariates spans {coarse} months, and serves every "
-                    f"{self.calendar.period} in them."
+                    f"Each row of the covariates spans {spans.months.max()} months, and serves "
+                    f"every {self.calendar.period} in them."
                 )
-            ratio = coarse // self.calendar.months
-            have = cell_keys(table, shared, self.calendar.number(spans.first) // ratio)
-            want = cell_keys(cells, shared, self.calendar.of_time(cells["time"]) // ratio)
-        values = table.drop(columns=[*shared, *used, "period", "time"], errors="ignore")
+            table = table.iloc[rows]
+            have = cell_keys(table, shared, periods)
+            want = cell_keys(cells, shared, self.calendar.of_time(cells["time"]))
+        values = table.drop(columns=[*shared, *used, *self.calendar.names], errors="ignore")
         wanted = np.isin(have, want)
         values = self._single(values[wanted], have[wanted], want, cells, lacking)
         joined = values.reindex(want).set_axis(cells.index)
-        cells = pd.concat([cells.drop(columns=joined.columns, errors="ignore"), joined], axis=1)
+        cells = pd.concat([cells, joined], axis=1)
         absent = ~np.isin(want, have)
         units = unit_keys(cells, self.by)
         open_now = self._open(cells, units)
@@ -105,7 +111,7 @@ class Join:
             )
             raise CovriskError(
                 f"The covariates have more than one row for {names} (row "
-                f"{listing(values.index[repeated])})."
+                f"{listing(values.index[repeated].unique())})."
                 f"{undated} Remove the extra rows, check by= and period=, or choose a rule with "
                 f'doubled="mean", "first" or "last".'
             )

@@ -36,10 +36,10 @@ def price_factors(
             f"Row {listing(index.index[bad])} of the inflation table needs a period of its own and "
             f"a positive price index (a level such as 104.2, not a rate)."
         )
-    ratio = max(int(spans.months.max()) // calendar.months, 1)
-    by_period = pd.Series(levels).groupby(calendar.number(spans.first) // ratio).mean()
+    rows, served = calendar.served(spans, "The inflation table")
+    by_period = pd.Series(levels[rows]).groupby(served).mean()
     wanted = np.append(periods, base)
-    found = by_period.reindex(wanted // ratio).to_numpy()
+    found = by_period.reindex(wanted).to_numpy()
     if np.isnan(found).any():
         lacking = map(calendar.label, np.unique(wanted[np.isnan(found)]))
         raise CovriskError(f"The inflation table has no index for {listing(lacking)}. Add it.")

@@ -26,10 +26,14 @@ PeriodLike: TypeAlias = float | np.integer | str | dt.date | np.datetime64 | pd.
 
 @dataclass(frozen=True)
 class Spans:
-    """Each row's first day (NaT if it has none) and its length in months, which is 0 for a day."""
+    """Each row's first day (NaT if it has none) and its length in months.
+
+    A span that is no whole number of months has 0 of them, and its length is in `days`.
+    """
 
     first: Array
     months: Array
+    days: Array
 
     @property
     def missing(self) -> Array:
@@ -40,13 +44,31 @@ class Spans:
     def after(self) -> Array:
         """The day after each span."""
         later = self.first.astype("datetime64[M]") + self.months.astype("timedelta64[M]")
-        return np.where(self.months == 0, self.first + DAY, later.astype("datetime64[D]"))
+        by_days = self.first + self.days * DAY
+        return np.where(self.months == 0, by_days, later.astype("datetime64[D]"))
+
+    def take(self, rows: Array) -> "Spans":
+        """The spans of some rows."""
+        return Spans(self.first[rows], self.months[rows], self.days[rows])
+
+    def describe(self, row: int) -> str:
+        """One span, by its first and last day."""
+        return f"{self.first[row]} to {self.after[row] - DAY}"
+
+
+def _days_in(value: object) -> int:
+    """The days that a pandas Period touches. Any other value counts as one."""
+    if not isinstance(value, pd.Period):
+        return 1
+    return (value.end_time.date() - value.start_time.date()).days + 1
 
 
 def _span_of(value: PeriodLike) -> Span | None:
     if isinstance(value, pd.Period):
-        months = {"Y": 12, "A": 12, "Q": 3, "M": 1}.get(value.freqstr[0], 0)
-        return value.start_time.date(), months
+        first = value.start_time.date()
+        last = value.end_time
+        months = 12 * (last.year - first.year) + last.month - first.month + 1
+        return first, months if first.day == 1 and last.is_month_end else 0
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     if isinstance(value, dt.date):
@@ -71,7 +93,8 @@ def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     """A column of dates, years, serials or labels. Anything else is refused by its row."""
     if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         local = column.dt.tz_localize(None) if column.dt.tz is not None else column
-        return Spans(local.to_numpy().astype("datetime64[D]"), np.zeros(len(column), dtype=int))
+        ones = np.ones(len(column), dtype=int)
+        return Spans(local.to_numpy().astype("datetime64[D]"), np.zeros_like(ones), ones)
     raw = RawColumn.of(column, column.index)
     if column.dtype.kind == "f":
         _refuse_numbered_periods(column)
@@ -92,7 +115,8 @@ def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     months = np.array([span[1] if span else 0 for span in spans], dtype=int)
     if column.dtype.kind == "f" and (months == 12).any() and (column % 1 > 0).any():
         months = np.zeros_like(months)  # among decimal years, 2011.0 is the first of January
-    return Spans(first[raw.codes], months[raw.codes])
+    days = np.array([_days_in(value) for value in raw.distinct], dtype=int)
+    return Spans(first, months, days).take(raw.codes)
 
 
 def one_span(name: str, value: PeriodLike, date_order: str | None = None) -> Spans:
@@ -146,6 +170,11 @@ class Calendar:
         """The periods in a year."""
         return 12 // self.months
 
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns that it supplies."""
+        return list(self.columns(np.zeros(1, dtype=int)))
+
     def number(self, days: Array) -> Array:
         """The period that holds each day."""
         return (days.astype("datetime64[M]").astype(np.int64) + _EPOCH) // self.months
@@ -175,12 +204,44 @@ class Calendar:
         season = {} if self.period == "year" else {self.period: part + 1}
         return {"period": labels, "time": (numbers + 0.5) / self.per_year, "year": year, **season}
 
+    def spanning(self, numbers: Array) -> Spans:
+        """Each period as a span."""
+        ones = np.ones(len(numbers), dtype=int)
+        return Spans(self.first_day(numbers), self.months * ones, ones)
+
+    def _touched(self, spans: Spans) -> Array:
+        """The number of periods that each span has days in."""
+        count = self.number(spans.after - DAY) - self.number(spans.first) + 1
+        return np.where(spans.missing, 1, count)
+
     def within(self, spans: Spans, name: str) -> Array:
-        """The period of each span, refused if a span is longer than a period."""
-        if np.any(spans.months > self.months):
-            length = {12: "year", 3: "quarter"}[int(spans.months.max())]
+        """The period of each span, refused unless the span lies inside one."""
+        longest = int(spans.months.max(initial=0))
+        if longest > self.months and longest in (3, 12):
+            row = int(spans.months.argmax())
+            length = "year" if longest == 12 else "quarter"
+            if Calendar(length)._touched(spans)[row] == 1:
+                raise CovriskError(
+                    f"{name} gives only the {length}, which is too coarse for "
+                    f'period="{self.period}". Give finer dates, or use period="{length}".'
+                )
+        if (several := self._touched(spans) > 1).any():
             raise CovriskError(
-                f'{name} gives only the {length}, which is too coarse for period="{self.period}". '
-                f'Give finer dates, or use period="{length}".'
+                f"{name} has a period from {spans.describe(int(several.argmax()))}, which lies in "
+                f"more than one calendar {self.period}. Give dates, or periods that lie within one."
             )
         return self.number(spans.first)
+
+    def served(self, spans: Spans, name: str) -> tuple[Array, Array]:
+        """Pairs of a row and a period that it serves: the one it lies in, or all that it covers."""
+        first, count = self.number(spans.first), self._touched(spans)
+        starts, ends = self.first_day(first), self.first_day(first + count)
+        askew = (count > 1) & ((starts != spans.first) | (ends != spans.after))
+        if askew.any():
+            raise CovriskError(
+                f"{name} has a period from {spans.describe(int(askew.argmax()))}, which neither "
+                f"lies in one calendar {self.period} nor covers whole ones. Use a period= that "
+                f"fits inside it, or give one date for each row."
+            )
+        rows = np.repeat(np.arange(count.size), count)
+        return rows, first[rows] + np.arange(rows.size) - (np.cumsum(count) - count)[rows]

@@ -5,6 +5,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from covrisk.arrays import Array
+from covrisk.data.clock import clashing, replaced_message
 from covrisk.data.external import SOURCE, with_source
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import conform, respell
@@ -41,9 +42,14 @@ def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Array
             first, last = calendar.number(spans.first), calendar.number(spans.after - DAY)
             if np.any((periods < first) | (periods > last)):
                 warn(f"In the rows, 'time' and {used[0]!r} disagree. 'time' was used.")
-        return calendar.columns(periods) | {"time": time}
-    if spans is None:
+                used = calendar.names  # One warning says it for all of them.
+        given = {"time": time}
+    elif spans is None:
         return {}
-    if spans.missing.any():
+    elif spans.missing.any():
         raise CovriskError(f"Row {listing(rows.index[spans.missing])} has no period. Fill it in.")
-    return calendar.columns(calendar.within(spans, repr(used[0])))
+    else:
+        periods, given = calendar.within(spans, repr(used[0])), {}
+    for name in clashing(rows, calendar.spanning(periods), calendar, [*used, "time"]):
+        warn(replaced_message(name, "rows"))
+    return calendar.columns(periods) | given

@@ -1,0 +1,70 @@
+"""A user's own columns that have the names of the calendar's, and whether they say the same."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.periods import DAY, Calendar, Spans, read_spans
+from covrisk.errors import CovriskError
+
+#: Decimal years this close are one time that was rounded, or counted in days and not in months.
+_SAME_TIME = 0.01
+_DAYS_IN_YEAR = 365.2425
+
+
+def _decimal_years(days: Array) -> Array:
+    return 1970 + days.astype(np.int64) / _DAYS_IN_YEAR
+
+
+def _agrees(column: pd.Series, spans: Spans, date_order: str | None) -> bool:
+    """Whether a column with no missing values only restates when each row is."""
+    if column.name == "time" and column.dtype.kind in "iuf":
+        time = column.to_numpy(dtype=float)
+        first, after = _decimal_years(spans.first), _decimal_years(spans.after)
+        if np.all((time > first - _SAME_TIME) & (time < after + _SAME_TIME)):
+            return True
+    if column.name in ("quarter", "month"):
+        calendar = Calendar(str(column.name))
+        ends = (spans.first, spans.after - DAY)
+        first, last = (calendar.number(days) % calendar.per_year + 1 for days in ends)
+        codes, distinct = pd.factorize(column)
+        parts = pd.to_numeric(pd.Series(distinct).astype(str).str.lstrip("Qq"), errors="coerce")
+        if np.all((np.asarray(parts)[codes] == first) & (first == last)):
+            return True
+    try:
+        own = read_spans(column, date_order)
+    except CovriskError:
+        return False
+    inside = (own.first >= spans.first) & (own.after <= spans.after)
+    around = (own.first <= spans.first) & (own.after >= spans.after)
+    return bool(np.all(inside | around | own.missing))
+
+
+def clashing(
+    table: pd.DataFrame,
+    spans: Spans | None,
+    calendar: Calendar,
+    used: Collection[str],
+    date_order: str | None = None,
+) -> list[str]:
+    """The columns that the calendar's would replace, and that say something else than `spans`.
+
+    `used` are the columns that the spans were read from.
+    """
+    found = []
+    for name in calendar.names:
+        if name in table and name not in used:
+            given = table[name].notna().to_numpy()
+            if not given.any():
+                continue
+            if spans is None or not _agrees(table[name][given], spans.take(given), date_order):
+                found.append(name)
+    return found
+
+
+def replaced_message(name: str, role: str) -> str:
+    """The warning that a table's own column gives way to the calendar's."""
+    meaning = "the middle of each period" if name == "time" else f"the calendar's {name}"
+    return f"The {role}' own {name!r} is replaced by {meaning}. To use yours, rename it."
