@@ -10,6 +10,7 @@ from covrisk.analysis.defaults import shrunk_severity
 from covrisk.analysis.diagnostics.describe import losses_of
 from covrisk.analysis.diagnostics.goodness import severity_tests
 from covrisk.arrays import Array
+from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.loss_data import LossData, loss_data_of, panel_of
 from covrisk.errors import CovriskError, warn
 from covrisk.parallel import Workers
@@ -23,15 +24,23 @@ _FEWEST, _MOST = 30, 20_000
 _ACCEPTED = 0.1
 
 
+def _as_recorded(data: LossData | pd.DataFrame, table: pd.DataFrame, amount: str) -> Array:
+    """The amounts in the prices of their day, which are those that a threshold is given in."""
+    amounts = table[amount].to_numpy()
+    restated = isinstance(data, LossData) and PRICE_FACTOR in data.cells
+    return amounts / table[PRICE_FACTOR].to_numpy() if restated else amounts
+
+
 def mean_excess(
     data: LossData | pd.DataFrame, amount: str = "loss", points: int = 60
 ) -> pd.DataFrame:
     """The mean excess over a range of thresholds, which is a straight line above a GPD's.
 
-    The 95% band is the normal one, and is too narrow if ξ exceeds 1/2.
+    The 95% band is the normal one, and is too narrow if ξ exceeds 1/2. With a price index,
+    thresholds and excesses are in the prices of the day, as a `Severity`'s threshold is.
     """
     table, amount = losses_of(data, amount)
-    amounts, rows = np.sort(table[amount].to_numpy()), []
+    amounts, rows = np.sort(_as_recorded(data, table, amount)), []
     for threshold in np.unique(
         amounts[::-1][np.geomspace(min(5, amounts.size), amounts.size, points).astype(int) - 1]
     ):
@@ -98,7 +107,8 @@ def recommend_threshold(
     """Recommend the lowest threshold above which a GPD fits and its ξ is stable.
 
     A candidate fits if the Anderson–Darling p-value is at least 0.1, there and at the next one.
-    It is stable if its ξ lies within the 95% interval of most higher candidates.
+    It is stable if its ξ lies within the 95% interval of most higher candidates. With a price
+    index, the threshold is in the prices of the day, so it can be given to `Severity` as it is.
 
     Parameters
     ----------
@@ -125,10 +135,13 @@ def recommend_threshold(
     if len(table) < _FEWEST:
         raise CovriskError(f"{len(table)} losses are too few to choose a threshold from. Give one.")
     rows: list[tuple[float | str, ...]] = []
-    for threshold in _candidates(table[amount].to_numpy()):
+    for threshold in _candidates(_as_recorded(data, table, amount)):
         model = severity.replace(threshold=threshold, treatment="excess")
+        thresholds = Thresholds(threshold)
+        if isinstance(data, LossData):
+            thresholds = panel_of(data).thresholds(threshold)
         try:
-            fit = fit_sizes(model, table[table[amount] > threshold], amount, Thresholds(threshold))
+            fit = fit_sizes(model, table[table[amount] > thresholds.at(table)], amount, thresholds)
             p_value = severity_tests(fit, replicates, seed, Workers())["ad_p"][0]
         except CovriskError:
             if not rows:
