@@ -10,6 +10,7 @@ from pydantic import Field
 import covrisk as cr
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, warn
+from covrisk.model.halves import frequency_of
 from covrisk.report import plots
 from covrisk.report.blocks import Style
 from covrisk.report.results import Results
@@ -26,10 +27,31 @@ _TESTS = {
     "ad_upper": "Upper-tail AD",
     "ad_upper_p": "Upper-tail AD p",
 }
+_OVERDISPERSED_AT = 0.01
 _QQ_TITLES = {
     "qq": "Losses: exponential residuals",
     "qq_counts": "Counts: randomised normal residuals",
 }
+
+
+def _dispersion(fit: cr.LossFit, replicates: int, seed: int | None) -> pd.DataFrame:
+    """The test of dispersion. If it rejects, the advice depends on what has been tried."""
+    table, counts = cr.dispersion(fit, replicates, seed), frequency_of(fit)
+    if counts.poisson_limit:
+        advice = (
+            "Some counts lie far from their fitted means, in a way that a negative binomial does "
+            "not explain. Look at the Q-Q plot of the counts, or try more terms."
+        )
+    elif counts.model.family == "negbin":
+        advice = "The counts vary more than the negative binomial allows. Try more terms."
+    else:
+        advice = (
+            "The counts vary more than the frequency allows. Try a negative binomial, or more "
+            "terms."
+        )
+    if (p_value := table["p_value"][0]) <= _OVERDISPERSED_AT:
+        warn(f"{advice} (p = {p_value:.2g})")
+    return table
 
 
 class Diagnostics(Section, Step):
@@ -47,12 +69,6 @@ class Diagnostics(Section, Step):
             "goodness_of_fit",
             "ad_p",
             "The Anderson–Darling test rejects the severity. Try another threshold or family.",
-        ),
-        Rejection(
-            "dispersion",
-            "p_value",
-            "The counts vary more than the frequency allows. Try a negative binomial, or more "
-            "terms.",
         ),
     )
 
@@ -72,7 +88,7 @@ class Diagnostics(Section, Step):
         yield "qq_counts", lambda: cr.qq_table(fit.frequency, seed=run.seed)
         if replicates:
             yield "goodness_of_fit", lambda: cr.goodness_of_fit(fit, replicates, **run.spread)
-            yield "dispersion", lambda: cr.dispersion(fit, replicates, run.seed)
+            yield "dispersion", lambda: _dispersion(fit, replicates, run.seed)
         if self.influence:
             yield "influence", lambda: cr.influence(fit, self.influence, level=run.level)
         if self.thresholds:
@@ -93,11 +109,14 @@ class Diagnostics(Section, Step):
         part = Part.DIAGNOSTICS
         heading, text = "Tests of the severity", "A small p is evidence against the model."
         yield TableView(part, 10, "goodness_of_fit", heading, text, style=Style(headings=_TESTS))
-        text = "Well above 1, with a small p, calls for a negative binomial."
+        text = (
+            "Well above 1, with a small p, calls for more terms, or for a family that varies more."
+        )
         yield TableView(part, 20, "dispersion", "Dispersion of the counts", text)
 
-        panels = {title: results.tables[name] for name, title in _QQ_TITLES.items()}
-        both = pd.concat(panels, names=["panel"]).reset_index(0)
+        made = results.tables
+        panels = {title: made[name] for name, title in _QQ_TITLES.items() if name in made}
+        both = pd.concat(panels, names=["panel"]).reset_index(0) if panels else None
         text = "Points belong inside the band."
         yield PlotView(part, 30, "qq", plots.qq, "Q-Q plots", text, rows=both)
         heading = "Worm plots of the losses"
