@@ -6,6 +6,45 @@ import warnings
 from collections.abc import Iterable
 from typing import SupportsFloat, SupportsIndex
 
+#: A known name less alike than this is no misspelling of the one given.
+_NEAR = 0.6
+#: What other packages call things, by kind, and what to write here. The nearest spelling of such a
+#: name often means something else.
+_EQUIVALENTS = {
+    "severity family": {
+        "pareto": '"gpd" above a threshold, or "lomax" for a Pareto of the second kind',
+        "genpareto gp gpareto": '"gpd"',
+        "pareto2 paretoii": '"lomax"',
+        "lognorm lnorm logno": '"lognormal"',
+        "fisk llogis": '"loglogistic"',
+        "lgamma": '"loggamma"',
+        "burr12 burrxii": '"burr"',
+        "weibull_min wei": '"weibull"',
+        "expon exp": '"exponential"',
+        "ga": '"gamma"',
+        "normal norm gaussian": '"lognormal", which is normal in the log of the loss',
+    },
+    "count family": {
+        "nb nb2 nbi nbinom nbinom2 negativebinomial negative_binomial": '"negbin"',
+        "quasipoisson": '"negbin" for counts that vary more than Poisson counts do',
+        "pois po": '"poisson"',
+    },
+    "function": {
+        "ns rcs": "cr(x, df=4) for a natural spline",
+        "pb ps cs lo l": "s(x)",
+        "cc cy pbc": 's(x, bs="cc")',
+        "ti t2": "s(x, by=z) for an effect that varies with another column",
+        "random": "re(group)",
+        "c ordered as_factor f": "C(x)",
+        "relevel": 'C(x, Treatment("reference"))',
+        "interaction": "a:b",
+        "ifelse np.where cut": "a comparison, such as I(x > 0), or compute a column",
+        "pmin min": "minimum(x, y)",
+        "pmax max": "maximum(x, y)",
+        "ln": "log(x)",
+    },
+}
+
 
 class CovriskError(ValueError):
     """A refusal: the message says what is wrong and what to do."""
@@ -31,14 +70,20 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> CovriskError:
-    """The error for a name that does not exist, with the nearest one that does."""
+    """The error for a name that does not exist, with our word for it or a near spelling."""
     by_folded = {str(item).casefold(): str(item) for item in known}
     if not by_folded:
         return CovriskError(f"Unknown {kind} {name!r}: there are none.")
-    nearest = difflib.get_close_matches(str(name)[:200].casefold(), list(by_folded), 1, 0.0)[0]
+    folded = str(name)[:200].casefold()
+    ours = [text for names, text in _EQUIVALENTS.get(kind, {}).items() if folded in names.split()]
+    near = difflib.get_close_matches(folded, list(by_folded), 1, _NEAR)
+    advice = ""
+    if ours:
+        advice = f" Write {ours[0]}."
+    elif near:
+        advice = f" The nearest is {by_folded[near[0]]!r}."
     return CovriskError(
-        f"Unknown {kind} {name!r}. The nearest is {by_folded[nearest]!r}. "
-        f"Known: {listing(by_folded.values(), 12)}."
+        f"Unknown {kind} {name!r}.{advice} Known: {listing(by_folded.values(), 12)}."
     )
 
 

@@ -12,7 +12,8 @@ class Block:
     """A term's columns. The last `penalised` of them carry a ridge penalty.
 
     A basis may lose columns that repeat other terms in the same variables. `df` fixes the
-    term's degrees of freedom, and `note` is shown in the summary.
+    term's degrees of freedom, and `note` is shown in the summary. The penalty applies to the
+    columns divided by `scale`, so that it does not depend on a variable's units.
     """
 
     term: str
@@ -23,6 +24,7 @@ class Block:
     df: float | None = None
     basis: bool = False
     note: str = ""
+    scale: float = 1.0
 
 
 def check_size(term: str, rows: int, columns: int) -> None:

@@ -21,9 +21,16 @@ _SIGNATURES = {
     **{name: smooth.arguments for name, smooth in SMOOTHS.items()},
     "bs": ("x", "df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
     "cr": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints"),
-    "poly": ("x", "degree"),
+    "poly": ("x", "degree", "raw"),
 }
 _OUTERMOST_ONLY = ("C", "bs", "cr", "poly", *STANDALONE)
+#: mgcv's other bases, and what to write for each.
+_OTHER_BASES = {
+    "re": "re(group), or re(group, x) for a random slope",
+    "fs": "re(group) + s(x, by=group)",
+    "cp": 's(x, bs="cc")',
+    **dict.fromkeys(("tp", "ts", "ps", "cs", "bs", "ds", "gp"), "s(x), a cubic regression spline"),
+}
 
 
 def _bind(call: ast.Call) -> tuple[str, dict[str, ast.expr]]:
@@ -63,6 +70,8 @@ class _Checker:
                 return node
             case ast.UnaryOp(op, operand) if type(op) in ARITHMETIC:
                 return ast.UnaryOp(op, self.visit(operand, depth + 1))
+            case ast.BinOp(_, ast.BitXor(), _):
+                raise CovriskError("Inside a function, write a power as x**2.")
             case ast.BinOp(left, op, right) if type(op) in ARITHMETIC | LOGIC:
                 return ast.BinOp(self.visit(left, depth + 1), op, self.visit(right, depth + 1))
             case ast.Compare(left, [op], [right]) if type(op) in LOGIC:
@@ -90,12 +99,27 @@ class _Checker:
             raise unknown("function", name, [*_SIGNATURES, "Q"])
         if depth and name in _OUTERMOST_ONLY:
             raise CovriskError(f"{name}() cannot stand inside another function.")
+        self.refuse_other_basis(node)
         arguments = {
-            key: self.contrast(value) if key == "contrast" else self.visit(value, depth + 1)
+            key: self.argument(name, key, value, depth + 1)
             for key, value in _bind(ast.Call(ast.Name(name), node.args, node.keywords))[1].items()
         }
         first = [arguments.pop(key) for key in _VARIABLES if key in arguments]
         return ast.Call(ast.Name(name), first, [ast.keyword(k, v) for k, v in arguments.items()])
+
+    def refuse_other_basis(self, node: ast.Call) -> None:
+        for keyword in node.keywords:
+            _, basis = self.masks.get(ast.unparse(keyword.value), ("", ""))
+            if keyword.arg == "bs" and basis in _OTHER_BASES:
+                raise CovriskError(f'For bs="{basis}", write {_OTHER_BASES[basis]}.')
+
+    def argument(self, function: str, key: str, node: ast.expr, depth: int) -> ast.expr:
+        if key == "contrast":
+            return self.contrast(node)
+        match node:
+            case ast.Call(ast.Name("C"), [labels], []) if function == "re":
+                return ast.Call(ast.Name("C"), [self.visit(labels, depth + 1)], [])
+        return self.visit(node, depth)
 
     def contrast(self, node: ast.expr) -> ast.expr:
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])

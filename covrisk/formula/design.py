@@ -132,7 +132,7 @@ def _standardise(
         )
         del columns[at]
         triangle = np.asarray(np.linalg.qr(np.delete(triangle, at, axis=1), mode="r"))
-    rotation = np.eye(len(names))
+    rotation = np.diag([1 / owner.scale for owner in owners])
     if columns:
         triangle = triangle * np.sign(np.diag(triangle))[:, None]
         rotation[np.ix_(columns, columns)] = linalg.lapack.dtrtri(triangle)[0]

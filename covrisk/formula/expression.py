@@ -94,6 +94,8 @@ def _compare(left: ast.expr, op: ast.cmpop, right: ast.expr, context: Context) -
 def _call(function: str, arguments: list[ast.expr], context: Context) -> Array | Labels:
     if function == "I":
         return evaluate(arguments[0], context)
+    if function == "C":
+        return Labels.of(evaluate(arguments[0], context))
     values = [numbers(argument, context) for argument in arguments]
     if function in FUNCTIONS:
         with quiet():

@@ -16,7 +16,9 @@ from covrisk.formula.block import Block, check_size
 from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.parse import Formula
+from covrisk.formula.polynomials import polynomials
 from covrisk.formula.splines import b_splines, cubic_spline, quantile_knots
+from covrisk.tables.columns import refuse_dates
 from covrisk.tables.labels import Labels, label_text, looks_numeric
 
 _BASES = ("bs", "cr", "poly")
@@ -92,6 +94,8 @@ def _levels(factor: Factor, context: Context) -> list[str] | None:
             return None
         labels = Labels.of(values)
         check_size(factor.label, context.size, len(labels.levels))
+        if factor.function != "C":
+            refuse_dates(factor.label, labels)
         if factor.function != "C" and not labels.declared:
             _refuse_numbers_as_text(factor.label, labels)
         given = factor.option("levels", labels.levels)
@@ -148,8 +152,7 @@ def _basis(factor: Factor, x: Array, context: Context) -> Array:
     degree = factor.option("degree", 1 if factor.function == "poly" else 3)
     degree = check_count(f"In {factor.label}, degree", degree, 1, 10)
     if factor.function == "poly":
-        mean, deviation = context.learn(factor.label, lambda: context.moments(x))
-        return ((x - mean) / (deviation or 1.0))[:, None] ** np.arange(1, degree + 1)
+        return polynomials(factor, x, degree, context)
     knots = np.asarray(context.learn(factor.label, lambda: _knots(factor, x, degree, context)))
     if factor.function == "bs":
         return b_splines(x, knots, degree)[:, 0 if factor.option("include_intercept") else 1 :]

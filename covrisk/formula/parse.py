@@ -23,6 +23,7 @@ from covrisk.formula.expression import Factor
 
 _QUOTED = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'""")
 _NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()")
+_R_FACTOR = re.compile(r"(?<![\w.])(as\.)?factor\(")
 _CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
 _OPERATORS = re.compile(r"[-+]+|:|\*|/|\*\*|\^|in")
 
@@ -93,6 +94,7 @@ def _abstract(text: str) -> tuple[str, dict[str, Factor]]:
     """The formula with each factor replaced by a generated name, and the factors."""
     masked, masks = _mask(text)
     masked = re.sub(r"(\w) \(", r"\1(", " ".join(masked.split()))
+    masked = _R_FACTOR.sub("C(", masked)
     if not masked:
         raise CovriskError('It is empty. Write "1" for a constant.')
     if "~" in masked:
@@ -121,6 +123,10 @@ def _abstract(text: str) -> tuple[str, dict[str, Factor]]:
             source in "23456" and pieces[-1:] in (["**"], ["^"])
         ):
             pieces.append(source)
+        elif "|" in source:
+            raise CovriskError(
+                "Write re(group) for (1 | group), and re(group) + re(group, x) for (x || group)."
+            )
         else:
             raise CovriskError(f"{source!r} has no meaning here. Put arithmetic inside I().")
     if sum(piece[0] in "v01" for piece in pieces) > limits.FORMULA_FACTORS:

@@ -1,6 +1,6 @@
 """Formulas and a table to a solver problem, and back from coefficients to any rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -164,23 +164,26 @@ def bind(
         )
     likelihood = Likelihood(linked, counts, observations.grouped(order, first))
     problem = Problem(_rows(parts, 0.0 if offset is None else offset[first]), likelihood, penalties)
-    ranges = _ranges(formulas, [distinct, others.columns if others else {}])
+    ranges = _ranges(designs, [distinct, others.columns if others else {}])
     return Regression(designs, problem, order, distinct, ranges)
 
 
+def _extrapolated(design: Design) -> Iterator[str]:
+    """The variables whose effect would be extrapolated beyond their observed range."""
+    for factor in (*design.formula.factors.values(), *design.formula.smooths):
+        if factor.function in SMOOTHS:
+            yield from SMOOTHS[factor.function].extrapolated(factor, design.state)
+        elif factor.function not in ("C", "offset"):
+            yield from factor.variables
+
+
 def _ranges(
-    formulas: Mapping[str, Formula], tables: Sequence[Columns]
+    designs: Mapping[str, Design], tables: Sequence[Columns]
 ) -> dict[str, tuple[float, float]]:
-    """The observed range of each variable whose effect would be extrapolated beyond it."""
-    factors = [
-        f for formula in formulas.values() for f in (*formula.factors.values(), *formula.smooths)
-    ]
+    """The observed range of each numeric variable that can be extrapolated."""
     ranges = {}
-    for factor in factors:
-        smooth = SMOOTHS.get(factor.function)
-        if factor.function in ("C", "offset") or (smooth and not smooth.is_extrapolated(factor)):
-            continue
-        for name in factor.variables:
+    for design in designs.values():
+        for name in _extrapolated(design):
             values = [table.get(name) for table in tables]
             if found := [v for v in values if isinstance(v, np.ndarray) and v.dtype != bool]:
                 ranges[name] = float(min(map(np.min, found))), float(max(map(np.max, found)))

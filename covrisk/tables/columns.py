@@ -1,5 +1,6 @@
 """Users' tables, read strictly: single columns, and rows to predict at."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -12,6 +13,11 @@ from covrisk.tables.labels import Labels
 
 #: A table, a dict of columns, a list of rows, or one row as a dict or Series.
 RowsLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | list[dict[str, Any]]
+#: How a label starts if it is a day, whether it was a date or was written as text.
+_DAY = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2\d{4}(?!\d)")
+#: A categorical column of up to this many dates names groups, such as regimes by their first day.
+_MOST_DATED_GROUPS = 10
+_NEEDS_NUMBER = "A formula needs a number, such as decimal years; LossData supplies that as `time`."
 
 
 def as_rows(rows: RowsLike) -> pd.DataFrame:
@@ -54,11 +60,19 @@ def column_values(column: pd.Series) -> Array | Labels:
     if pd.api.types.is_numeric_dtype(column.dtype):
         return column.to_numpy(dtype=float)
     if column.dtype.kind in "Mm":
-        raise CovriskError(
-            f"Column {column.name!r} holds dates. A formula needs a number, such as decimal "
-            "years; LossData supplies that as `time`."
-        )
+        raise CovriskError(f"Column {column.name!r} holds dates. {_NEEDS_NUMBER}")
     return Labels.of(column)
+
+
+def refuse_dates(name: str, labels: Labels) -> None:
+    """Refuse labels that are really dates, since each day would get a coefficient of its own."""
+    if labels.declared and len(labels.levels) <= _MOST_DATED_GROUPS:
+        return
+    if 2 * sum(bool(_DAY.match(level)) for level in labels.levels) > len(labels.levels):
+        raise CovriskError(
+            f"Column {name!r} holds dates. {_NEEDS_NUMBER} For a level for each day, write "
+            f"C({name})."
+        )
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array | Labels]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from covrisk.formula.block import Block
-from covrisk.formula.context import Context
+from covrisk.formula.context import Context, State
 from covrisk.formula.expression import Factor
 
 
@@ -14,11 +14,11 @@ class Smooth:
 
     Its `arguments` begin with its variables, called x, y and z; options follow, and must be
     named, or `usage` is the refusal. `blocks` gives its columns at any rows, and keeps what it
-    takes from the fitting data with `Context.learn`. If it `is_extrapolated`, a prediction beyond
-    its variables' range gives a warning.
+    takes from the fitting data with `Context.learn`. `extrapolated` names the variables for which
+    a prediction beyond the fitted range gives a warning.
     """
 
     arguments: tuple[str, ...]
     blocks: Callable[[Factor, Context], list[Block]]
-    is_extrapolated: Callable[[Factor], bool]
+    extrapolated: Callable[[Factor, State], tuple[str, ...]]
     usage: str = "Name the options of a smooth, as in k=10."

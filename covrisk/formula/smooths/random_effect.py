@@ -1,19 +1,64 @@
-"""``re()``: an intercept for each level, shrunk toward zero."""
+"""``re()``: an intercept or a slope for each level, shrunk toward zero."""
+
+import ast
+from typing import TypedDict
 
 import numpy as np
 
+from covrisk.errors import CovriskError
 from covrisk.formula.block import Block, check_size
-from covrisk.formula.context import Context
-from covrisk.formula.expression import Factor, evaluate
+from covrisk.formula.context import Context, State
+from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.smooths.base import Smooth
 from covrisk.tables.labels import Labels
 
+#: Whole numbers are codes if there are no more than this many, or they lie this close together,
+#: as years, quarters, months and weeks do.
+_MOST_CODES, _WIDEST_CODES = 10, 60
+
+
+class _Slope(TypedDict):
+    """The argument that multiplies each level's coefficient, and its root mean square."""
+
+    argument: str
+    scale: float
+
+
+def _is_quantity(node: ast.expr, context: Context, is_first: bool) -> bool:
+    values = evaluate(node, context)
+    if isinstance(values, Labels) or values.dtype == bool:
+        return False
+    centred = ast.unparse(node).startswith(("center(", "scale(", "standardize("))
+    if centred or np.any(numbers(node, context) % 1):
+        return True
+    are_codes = np.unique(values).size <= _MOST_CODES or np.ptp(values) <= _WIDEST_CODES
+    return not (is_first or are_codes)
+
+
+def _find_slope(factor: Factor, context: Context) -> _Slope | None:
+    # A model saved before there were slopes has its levels already, and they keep their meaning.
+    if len(factor.arguments) == 1 or f"levels of {factor.label}" in context.state:
+        return None
+    found = [k for k, node in factor.arguments.items() if _is_quantity(node, context, k == "x")]
+    if len(found) > 1:
+        raise CovriskError(
+            f"{factor.label} can have a slope in only one variable. Write a term for each, or "
+            "C(x) where x holds labels."
+        )
+    if not found:
+        return None
+    squares = numbers(factor.arguments[found[0]], context) ** 2
+    scale = float(np.sqrt(np.average(squares, weights=context.weights)))
+    return _Slope(argument=found[0], scale=scale or 1.0)
+
 
 def _blocks(factor: Factor, context: Context) -> list[Block]:
-    """An intercept for each level, or combination of levels, shrunk toward zero."""
+    """A coefficient for each level, or combination of levels, shrunk toward zero."""
+    slope = context.learn(f"slope of {factor.label}", lambda: _find_slope(factor, context))
+    groups = [node for k, node in factor.arguments.items() if not slope or k != slope["argument"]]
 
     def labels(rows: Context) -> Labels:
-        parts = [Labels.of(evaluate(node, rows)) for node in factor.arguments.values()]
+        parts = [Labels.of(evaluate(node, rows)) for node in groups]
         texts = parts[0].texts
         for part in parts[1:]:
             texts = texts + " / " + part.texts
@@ -21,7 +66,7 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
 
     def find() -> list[str]:
         others = context.elsewhere
-        if others is None or not set(factor.variables) <= set(others.columns):
+        if others is None or not set(_columns_in(*groups)) <= set(others.columns):
             return list(here.levels)
         return list(dict.fromkeys([*here.levels, *labels(others).levels]))
 
@@ -30,7 +75,25 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
     check_size(factor.label, context.size, len(levels))
     matrix = np.eye(len(levels))[here.recode(factor.label, levels)]
     names = [f"{factor.label}[{level}]" for level in levels]
-    return [Block(factor.label, factor.variables, names, matrix, penalised=len(levels))]
+    note, scale = "", 1.0
+    if slope:
+        variable = factor.arguments[slope["argument"]]
+        matrix = matrix * numbers(variable, context)[:, None]
+        note, scale = f"random slope in {ast.unparse(variable)}", slope["scale"]
+    return [
+        Block(factor.label, factor.variables, names, matrix, len(levels), note=note, scale=scale)
+    ]
 
 
-SMOOTH = Smooth(("x", "y", "z"), _blocks, is_extrapolated=lambda factor: False)
+def _columns_in(*nodes: ast.expr) -> tuple[str, ...]:
+    parts = [part for node in nodes for part in ast.walk(node)]
+    functions = [part.func for part in parts if isinstance(part, ast.Call)]
+    return tuple(part.id for part in parts if isinstance(part, ast.Name) and part not in functions)
+
+
+def _extrapolated(factor: Factor, state: State) -> tuple[str, ...]:
+    slope = state[f"slope of {factor.label}"]
+    return _columns_in(factor.arguments[slope["argument"]]) if slope else ()
+
+
+SMOOTH = Smooth(("x", "y", "z"), _blocks, _extrapolated)

@@ -14,6 +14,7 @@ from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
 from covrisk.formula.smooths.base import Smooth
 from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
+from covrisk.tables.columns import refuse_dates
 from covrisk.tables.labels import Labels
 
 #: A cyclic variable with at most this many evenly spaced values is a season: 12 is next to 1.
@@ -37,7 +38,7 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
     """A cubic spline; with a categorical ``by``, one for each level."""
     x = numbers(factor.arguments["x"], context)
     by = evaluate(factor.arguments["by"], context) if "by" in factor.arguments else None
-    levels = context.learn(f"by of {factor.label}", lambda: _levels(by))
+    levels = context.learn(f"by of {factor.label}", lambda: _levels(factor, by))
     centred = by is None or levels is not None
     spline = context.learn(factor.label, lambda: _learn_spline(factor, x, context, centred))
     values = np.asarray(spline["values"])
@@ -61,7 +62,9 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
     ]
 
 
-def _levels(by: Array | Labels | None) -> list[str] | None:
+def _levels(factor: Factor, by: Array | Labels | None) -> list[str] | None:
+    if isinstance(by, Labels):
+        refuse_dates(ast.unparse(factor.arguments["by"]), by)
     if by is not None and (isinstance(by, Labels) or by.dtype == bool):
         return Labels.of(by).levels
     return None
@@ -150,6 +153,6 @@ def _rotate(
 SMOOTH = Smooth(
     ("x", "k", "df", "fx", "by", "bs", "period"),
     _blocks,
-    is_extrapolated=lambda factor: factor.option("bs") != "cc",
+    extrapolated=lambda factor, _: () if factor.option("bs") == "cc" else factor.variables,
     usage="s() smooths one variable. Name its options, as in s(x, k=10).",
 )
