@@ -74,13 +74,14 @@ def shrunk_correlation(values: pd.DataFrame) -> Array:
         return np.eye(len(tau))
     precision = 1 / (variance[pairs] * _persistence(values))
     average = np.average(tau[pairs], weights=precision)
-    common = average * _share_kept(average**2 * precision.sum(), 1, _FALSE_ALARM)
     departures = tau[pairs] - average
     squares = departures**2 * precision
     together = _share_kept(squares.sum(), max(squares.size - 1, 1), _FALSE_ALARM)
     # One close pair among many unrelated ones hardly shows in the sum, so judge each alone too.
     alone = _share_kept(squares, 1, _FALSE_ALARM / squares.size)
-    shrunk = np.full(tau.shape, common)
+    # Pairs that clearly differ show dependence too, so their average is kept at least as fully.
+    common = np.maximum(_share_kept(average**2 * precision.sum(), 1, _FALSE_ALARM), together)
+    shrunk = np.full(tau.shape, common * average)
     shrunk[pairs] += np.maximum(together, alone) * departures
     upper = np.triu(np.sin(np.pi / 2 * shrunk), 1)
     return nearest_correlation(upper + upper.T + np.eye(len(tau)))
