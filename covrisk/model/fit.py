@@ -96,12 +96,12 @@ class LossFit(Result):
         counts = self._source.frequency
         if isinstance(counts, ExternalEstimate):
             return ExternalFrequencyFit(counts)
-        return FrequencyFit(counts)
+        return FrequencyFit(counts, self._source.scores[0])
 
     @cached_property
     def severity(self) -> SeverityFit:
         """The fitted sizes of those losses."""
-        return SeverityFit(self._source.severity)
+        return SeverityFit(self._source.severity, self._source.scores[1])
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from covrisk.model.annual.planning import Planner
 from covrisk.model.annual.shocks import steadied
 from covrisk.model.results import beside
 from covrisk.model.scope import Change, Scope
+from covrisk.model.scores import CountScores, SizeScores, joint_p_value
 from covrisk.model.source import Drawn
 from covrisk.model.specification import Inputs, Specification, inputs_for
 from covrisk.regression.counts import Frequency, fit_counts
@@ -134,10 +135,15 @@ class FittedModel:
             return "recorded losses, body included"
         return "losses above the threshold only"
 
+    @cached_property
+    def scores(self) -> tuple[CountScores, SizeScores]:
+        """Both halves in their panel, so that inference can allow for shocks."""
+        data = self.data
+        return CountScores(self.frequency, data, self.counts), SizeScores(self.severity, data)
+
     def p_value(self, kri: str) -> float:
         """The joint test of a KRI's terms in every predictor of both halves."""
-        test = self.frequency.test_variable(kri) + self.severity.test_variable(kri)
-        return test.p_value if test.weights.size else np.nan
+        return joint_p_value(self.scores, kri)
 
     def parameters(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The table of `LossFit.parameters`, for conformed rows."""

@@ -11,19 +11,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from covrisk.arrays import Array, quiet
+from covrisk.arrays import Array, Values, quiet
 from covrisk.regression.binding import Regression
-from covrisk.regression.linalg import inverse
+from covrisk.regression.linalg import inverse, inverse_root
 from covrisk.regression.problem import Penalty, Problem, Rows
 from covrisk.regression.solver import Solution, Status, solve
 
 
 @dataclass(frozen=True)
 class ChiSquareMix:
-    """A statistic that, under the null, is a weighted sum of χ² variables with one degree each."""
+    """A statistic that, under the null, is a weighted sum of χ² variables with one degree each.
+
+    It is close to the squared length of `loadings` times the score in standard errors, which is
+    ``root.T @ score``. Those products are independent, with the ascending weights as variances.
+    """
 
     statistic: float
     weights: Array
+    loadings: Array | None = None
 
     def __add__(self, other: "ChiSquareMix") -> "ChiSquareMix":
         """The joint test of two independent fits."""
@@ -32,28 +37,50 @@ class ChiSquareMix:
         )
 
     @property
+    def _moments(self) -> tuple[float, float, float]:
+        return self.weights.sum(), (self.weights**2).sum(), (self.weights**3).sum()
+
+    @property
     def p_value(self) -> float:
         """From the χ² with the same first three moments; exact if the weights are equal."""
-        first, second, third = ((self.weights**power).sum() for power in (1, 2, 3))
-        if first < 1e-8:
+        if self.weights.sum() < 1e-8:
             return 1.0
+        return float(mixture_tail(self.statistic, *self._moments))
+
+    def with_p_value(self, p_value: float) -> "ChiSquareMix":
+        """The same test, with the statistic that has this p-value."""
+        first, second, third = self._moments
         df = second**3 / third**2
-        return float(special.chdtrc(df, max((self.statistic - first) * second / third + df, 0.0)))
+        statistic = first + (special.chdtri(df, min(p_value, 1.0)) - df) * third / second
+        return replace(self, statistic=float(statistic))
+
+
+def mixture_tail(statistic: float, first: Values, second: Values, third: Values) -> Array:
+    """The chance that a weighted sum of χ² is larger, from the sums of its weights' powers."""
+    df = second**3 / third**2
+    return special.chdtrc(df, np.maximum((statistic - first) * second / third + df, 0.0))
 
 
 def _weighted(
-    score: Array, information: Array, penalties: Sequence[Penalty], columns: Array
+    score: Array,
+    information: Array,
+    penalties: Sequence[Penalty],
+    columns: Array,
+    loadings: Array | None = None,
 ) -> ChiSquareMix:
+    """`loadings` gives the efficient `score` from the whole score in standard errors."""
     reference = np.zeros(columns.size)
     for penalty in penalties:
         own = (columns >= penalty.columns.start) & (columns < penalty.columns.stop)
         if own.any():
             sizes = np.linalg.eigvalsh(information[np.ix_(own, own)])
             reference[own] = max(sizes[-2:][0], 1e-3 * sizes[-1], 1e-8)
-    weighting = inverse((information + np.diag(reference))[None])[0]
-    weights = np.clip(np.linalg.eigvals(weighting @ information).real, 0.0, 1.0)
+    half = inverse_root((information + np.diag(reference))[None])[0].T
+    weights, turn = np.linalg.eigh(np.nan_to_num(half @ information @ half.T))
     return ChiSquareMix(
-        float(score @ weighting @ score), weights if reference.any() else np.ones(columns.size)
+        float(np.sum((half @ score) ** 2)),
+        np.clip(weights, 0.0, 1.0) if reference.any() else np.ones(columns.size),
+        None if loadings is None else turn.T @ half @ loadings,
     )
 
 
@@ -66,8 +93,9 @@ def wald_test(
     # From the root's own triangle, so that a flat direction does not square the conditioning.
     half = np.linalg.inv(np.linalg.qr(root[columns].T, mode="r"))
     precision = half @ half.T
+    information = precision - np.diag(ridge[columns])
     return _weighted(
-        precision @ coef[columns], precision - np.diag(ridge[columns]), penalties, columns
+        precision @ coef[columns], information, penalties, columns, precision @ root[columns]
     )
 
 
@@ -115,9 +143,14 @@ def score_test(
     known = information[np.ix_(rest, rest)] + np.diag(problem.ridge(fit.strengths)[rest])
     shared = information[np.ix_(columns, rest)]
     explained = shared @ inverse(known[None])[0] @ shared.T if rest.size else 0.0
-    return _weighted(
-        point.gradient[0, columns],
-        information[np.ix_(columns, columns)] - explained,
+    efficient = information[np.ix_(columns, columns)] - explained
+    # The loadings are the fit's own, since that is where the shocks are estimated.
+    at_fit = wald_test(
+        rotation.T @ fit.coef,
+        rotation.T @ fit.root,
+        problem.ridge(fit.strengths),
         problem.penalties,
         columns,
     )
+    test = _weighted(point.gradient[0, columns], efficient, problem.penalties, columns)
+    return replace(test, loadings=at_fit.loadings)

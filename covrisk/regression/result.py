@@ -7,9 +7,10 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from covrisk.arrays import Array
 from covrisk.regression.estimate import Estimate
+from covrisk.regression.shocks import Dependence, InPanel
 from covrisk.tables.columns import RowsLike
 
 _Kind_co = TypeVar("_Kind_co", bound=Estimate, covariant=True)
@@ -27,9 +28,21 @@ class Summary(str):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionFit:
-    """A fitted regression."""
+    """A fitted regression. As half of a `LossFit`, its errors and tests allow for shocks."""
 
     _estimate: Estimate
+    _panel: InPanel | None = None
+
+    @property
+    def _dependence(self) -> Dependence:
+        if self._panel is None:
+            return Dependence.none(self._estimate.solution.coef.size)
+        return self._panel.dependence
+
+    @cached_property
+    def _root(self) -> Array:
+        root = self._estimate.solution.root
+        return root if self._panel is None else self._dependence.widened(root)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -90,25 +103,25 @@ class RegressionFit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The coefficients' covariance; with penalties, the Bayesian one."""
-        root = self._estimate.to_raw @ self._estimate.solution.root
+        root = self._estimate.to_raw @ self._root
         return pd.DataFrame(root @ root.T, index=self._names, columns=self._names)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """`estimate`, `se`, `z` and `p_value` on the link scale, by parameter and coefficient."""
-        estimate = self._estimate.to_raw @ self._estimate.solution.coef
-        se = np.linalg.norm(self._estimate.to_raw @ self._estimate.solution.root, axis=1)
-        z = estimate / se
-        table = {"estimate": estimate, "se": se, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+        to_raw, solution = self._estimate.to_raw, self._estimate.solution
+        estimate, se = to_raw @ solution.coef, np.linalg.norm(to_raw @ self._root, axis=1)
+        p_values = self._dependence.p_values(estimate, to_raw, solution.root)
+        table = {"estimate": estimate, "se": se, "z": estimate / se, "p_value": p_values}
         return pd.DataFrame(table, index=self._names).reset_index()
 
     @property
     def terms(self) -> pd.DataFrame:
         """Each term's `edf`, and the test that it is not needed: `statistic`, `df`, `p_value`."""
-        rows = []
+        rows, root = [], self._estimate.solution.root
         for parameter, term, columns in self._estimate.regression.terms():
             if term.variables:
-                test = self._estimate.test(columns)
+                test = self._dependence.calibrated(self._estimate.test(columns), root)
                 edf, df = self._estimate.column_edf[columns].sum(), test.weights.sum()
                 rows.append((parameter, term.name, edf, test.statistic, df, test.p_value))
         return pd.DataFrame(
@@ -135,7 +148,7 @@ class RegressionFit:
         table = estimate.regression.linked.reported(parameters)
         if standard_errors:
             for name, x, block in zip(parameters, design.matrices, design.blocks, strict=True):
-                table[f"se_{name}"] = np.linalg.norm(x @ estimate.solution.root[block], axis=1)
+                table[f"se_{name}"] = np.linalg.norm(x @ self._root[block], axis=1)
         return pd.DataFrame(table, index=frame.index)
 
     def _heading(self) -> str:
@@ -162,6 +175,8 @@ class RegressionFit:
         notes = [
             f"Note: {term.name}: {term.note}." for _, term, _ in regression.terms() if term.note
         ]
+        if self._panel is not None:
+            notes.append("Note: errors and tests allow for shocks that are shared or persist.")
         notes += [f"Warning: {message}" for message in self.warnings]
         return Summary("\n".join([*lines, "", *notes] if notes else lines))
 

@@ -10,6 +10,7 @@ from covrisk.arrays import Array, chunks, quiet
 from covrisk.distributions.base import Distribution, amount_at
 from covrisk.distributions.counts import Counts
 from covrisk.errors import CovriskError, warn
+from covrisk.model.scores import Scores
 from covrisk.parallel import stream
 from covrisk.regression.counts import CountEstimate
 from covrisk.regression.estimate import Estimate
@@ -22,8 +23,8 @@ from covrisk.regression.solver import Solution, solve
 #: A refit takes one last step once it is within a hundredth of a standard error.
 _TOLERANCE = 1e-4
 _MOST_FAILED = 0.1
-#: The random streams of the counts, the sizes and the bodies.
-COUNTS, SIZES, BODIES = 0, 1, 2
+#: The random streams of the counts, the sizes, the bodies and the errors that shocks add.
+COUNTS, SIZES, BODIES, SHOCK_ERRORS = 0, 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,12 @@ def cautious_root(fit: Estimate) -> Array:
         )[0]
         ridge = problem.ridge(np.minimum(strengths, solution.strengths))
         return inverse_root(plus_diagonal(problem.information(point, False), ridge))[0]
+
+
+def shock_errors(scores: Scores, seed: int, half: int, replicates: int) -> Array:
+    """What shocks add to each refit's coefficients, since resampled cells are independent."""
+    generators = [stream(seed, SHOCK_ERRORS, half, n) for n in range(replicates)]
+    return scores.dependence.errors(scores.fit.solution.root, generators)
 
 
 def failure_notes(failed: int, replicates: int) -> list[str]:

@@ -117,8 +117,12 @@ def resample(
     interval: str = "studentised",
     strata: By = None,
     reselect: bool = True,
+    shocks: bool = True,
 ) -> Resampled:
-    """Refit both halves to resampled data. The arguments are those of `bootstrap`."""
+    """Refit both halves to resampled data. The arguments are those of `bootstrap`.
+
+    Without `shocks`, the refits show the sampling error of independent cells alone.
+    """
     mains = (fit.frequency.solution, fit.severity.solution)
     if strata is not None and scheme == "parametric":
         raise CovriskError('strata apply to scheme="post-blackened" only.')
@@ -155,6 +159,11 @@ def resample(
         for i, (coef, root, _) in enumerate(halves):
             coefs[i][places], roots[i][places] = coef[good], root[good]
         at_limit += int(np.sum(halves[1][2][good] != Status.CONVERGED))
+    if shocks:
+        coefs[0][1:] += refits.shock_errors(fit.scores[0], seed, refits.COUNTS, replicates)
+    # Along a ridge with no maximum, a normal error would leave the family's range.
+    if shocks and mains[1].status != Status.NO_MAXIMUM:
+        coefs[1][1:] += refits.shock_errors(fit.scores[1], seed, refits.SIZES, replicates)
     notes = refits.failure_notes(replicates + 1 - kept, replicates)
     notes += _caveats(fit, at_limit, replicates)
     for message in notes:

@@ -141,7 +141,9 @@ def reduced_bias(
     )
     if c is None:
         replicates = check_count("replicates", replicates, 2, limits.REPLICATES)
-        refits = resample(fit, replicates, settle_seed(seed), Workers(), "parametric").refits
+        refits = resample(
+            fit, replicates, settle_seed(seed), Workers(), "parametric", shocks=False
+        ).refits
         origin = "simulation"
         counts, sizes = (
             Refitted(drawn.coef, np.concatenate([own.root, drawn.root[1:]]))

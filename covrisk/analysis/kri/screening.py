@@ -15,10 +15,12 @@ from covrisk.errors import CovriskError, check_choice, check_count, check_probab
 from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import fit_severity
 from covrisk.model.halves import frequency_of, names_of
+from covrisk.model.scores import CountScores, SizeScores, scale_parameter
 from covrisk.model.source import Result
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.counts import Frequency, fit_counts
 from covrisk.regression.estimate import Estimate
+from covrisk.regression.shocks import Dependence
 from covrisk.regression.sizes import Severity
 
 
@@ -53,19 +55,23 @@ def _with_lags(
 
 def _refit(
     frequency: Frequency, severity: Severity, data: Panel, parameter: str, term: str
-) -> Estimate:
-    """The one half that holds `parameter`, with a term added."""
+) -> tuple[Estimate, Dependence]:
+    """The one half that holds `parameter`, with a term added, and its shocks."""
     if parameter == "mean":
         frequency = replace(frequency, formula=frequency.formula + term)
         inputs = inputs_for(Specification(frequency, severity), data)
         data = inputs.data
-        return fit_counts(frequency, data.cells, inputs.counts, data.exposure, data.observed)
+        counts = fit_counts(frequency, data.cells, inputs.counts, data.exposure, data.observed)
+        return counts, CountScores(counts, data, inputs.counts).dependence
     formula = severity.formulas.get(parameter, "1") + term
     model = Specification(frequency, severity.replace(**{parameter: formula}))
-    return fit_severity(model, inputs_for(model, data))
+    sizes = fit_severity(model, inputs_for(model, data))
+    return sizes, SizeScores(sizes, data).dependence
 
 
-def _test(fit: Estimate, parameter: str, name: str) -> tuple[float, float, float]:
+def _test(
+    fit: Estimate, shocks: Dependence, parameter: str, name: str
+) -> tuple[float, float, float]:
     terms = [
         (term, places)
         for key, term, places in fit.regression.terms()
@@ -74,10 +80,14 @@ def _test(fit: Estimate, parameter: str, name: str) -> tuple[float, float, float
     places = np.concatenate([places for _, places in terms])
     single = places.size == 1 and not terms[0][0].basis
     estimate = se = np.nan
+    root = fit.solution.root
     if single:
         to_raw = fit.to_raw[places[0]]
-        estimate, se = to_raw @ fit.solution.coef, float(np.linalg.norm(to_raw @ fit.solution.root))
-    return estimate, se, fit.test(places).p_value if fit.status != "failed" else np.nan
+        estimate = to_raw @ fit.solution.coef
+        se = float(np.linalg.norm(to_raw @ shocks.widened(root)))
+    if fit.status == "failed":
+        return estimate, se, np.nan
+    return estimate, se, shocks.calibrated(fit.test(places), root).p_value
 
 
 def screen_kris(
@@ -91,7 +101,8 @@ def screen_kris(
 ) -> pd.DataFrame:
     """Add each candidate, at each lag, to the frequency and to the severity, and test it.
 
-    Each test is given the terms already in the model, and not the other candidates.
+    Each test is given the terms already in the model, and not the other candidates. Errors and
+    p-values allow for shocks that units share or that persist.
 
     Parameters
     ----------
@@ -119,7 +130,7 @@ def screen_kris(
     counts = frequency_of(source)
     designs = counts.regression.designs | fit.severity.regression.designs
     free = [name for name in fit.model.severity.family.links if designs[name].names]
-    parameter = parameter or ("nu" if "nu" in free else free[0])
+    parameter = parameter or scale_parameter(fit.severity)
     check_choice("severity parameter", parameter, free)
     data, names = _with_lags(fit.data.spelt(kris), kris, lags)
     warn_of_collinearity(data, [*fit.kris, *kris])
@@ -135,7 +146,7 @@ def screen_kris(
                 else f" + {quoted(name)}"
             )
             try:
-                found = _test(_refit(counts.model, fit.model.severity, data, key, term), key, name)
+                found = _test(*_refit(counts.model, fit.model.severity, data, key, term), key, name)
             except CovriskError as error:
                 warn(f"{name} could not be tested in the {half}: {error}")
                 found = (np.nan, np.nan, np.nan)
