@@ -195,3 +195,8 @@ class _Front(Protocol[_Kind_co]):
 def estimate_of(fit: _Front[_Kind_co]) -> _Kind_co:
     """The estimate behind a public fit: a `CountEstimate` or a `SizeEstimate`."""
     return fit._estimate
+
+
+def covariance_root(fit: RegressionFit) -> Array:
+    """A root of the standardised coefficients' covariance, with any allowance for shocks."""
+    return fit._root

@@ -9,11 +9,10 @@ from scipy import special
 from covrisk.arrays import Array
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, check_probability
-from covrisk.model.fit import fitted_of
+from covrisk.model.fit import LossFit, fitted_of
 from covrisk.model.halves import FitOrHalf
 from covrisk.model.source import Result
-from covrisk.regression.estimate import Estimate
-from covrisk.regression.result import RegressionFit, estimate_of
+from covrisk.regression.result import RegressionFit, covariance_root, estimate_of
 from covrisk.tables.labels import Labels
 
 _POINTS = 50
@@ -30,19 +29,20 @@ def partial_effects(fit: FitOrHalf, confidence: float = 0.95) -> pd.DataFrame:
     """
     z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
     if isinstance(fit, Result):
-        whole = fitted_of(fit)
-        halves: list[Estimate] = [
-            h for h in (whole.frequency, whole.severity) if isinstance(h, Estimate)
+        whole = LossFit(fitted_of(fit))
+        halves: list[RegressionFit] = [
+            h for h in (whole.frequency, whole.severity) if isinstance(h, RegressionFit)
         ]
     elif isinstance(fit, RegressionFit):
-        halves = [estimate_of(fit)]
+        halves = [fit]
     else:
         raise CovriskError(f"Give a fitted model; got {type(fit).__name__}.")
     curves = [curve for half in halves for curve in _curves(half, z)]
     return pd.concat(curves, ignore_index=True) if curves else pd.DataFrame(columns=_COLUMNS)
 
 
-def _curves(fit: Estimate, z: float) -> list[pd.DataFrame]:
+def _curves(half: RegressionFit, z: float) -> list[pd.DataFrame]:
+    fit, root = estimate_of(half), covariance_root(half)
     regression = fit.regression
     data = plain(fit.data[list(fit.variables)])
     curves = []
@@ -61,7 +61,7 @@ def _curves(fit: Estimate, z: float) -> list[pd.DataFrame]:
                 matrix = matrix.reshape(len(held), len(values), -1).mean(axis=0)
                 contrast = matrix - matrix.mean(axis=0)
                 effect = contrast @ fit.solution.coef[block]
-                error = z * np.linalg.norm(contrast @ fit.solution.root[block], axis=1)
+                error = z * np.linalg.norm(contrast @ root[block], axis=1)
                 shown = pd.Series(values.astype(str) if name in labelled else values, dtype=object)
                 columns = parameter, name, given, shown, effect, effect - error, effect + error
                 curves.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
