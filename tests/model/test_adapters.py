@@ -97,7 +97,7 @@ def test_statsmodels_as_the_frequency(fit, build):
     )
     assert_allclose(theirs.capital(0.9)["var"], ours.capital(0.9)["var"], rtol=1e-4)
     rates = (
-        cr.bootstrap(f, 399, seed=1).parameters(at=fit.data.cells[:1])[["rate_lower", "rate_upper"]]
+        cr.bootstrap(f, 999, seed=1).parameters(at=fit.data.cells[:1])[["rate_lower", "rate_upper"]]
         for f in (ours, theirs)
     )
     assert_allclose(*rates, rtol=0.06)

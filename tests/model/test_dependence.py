@@ -154,8 +154,8 @@ def test_shocks_to_the_size_of_losses_widen_a_shared_kri_more_than_a_per_loss_on
     data = shocked(size=0.7)
     allowed = cr.LossModel(cr.Frequency(), severity).fit(data).severity
     plain = severity.fit(data.losses)
-    assert error_of(allowed) > 1.5 * error_of(plain)
-    assert error_of(allowed, "per_loss") < 1.1 * error_of(plain, "per_loss")
+    shared, per_loss = (error_of(allowed, n) / error_of(plain, n) for n in ("k", "per_loss"))
+    assert shared > 1.5 * per_loss >= 1.5
 
 
 def test_external_losses_of_other_units_and_years_inform_the_fit_but_share_no_shock():

@@ -87,10 +87,10 @@ class ExternalEstimate:
         free = se > 0
         if not free.any():
             return ChiSquareMix(0.0, np.empty(0))
-        axes, spreads, _ = np.linalg.svd(root[free] / se[free, None], full_matrices=False)
+        axes, spreads, loadings = np.linalg.svd(root[free] / se[free, None], full_matrices=False)
         kept = spreads > _FIXED * spreads[0]
         scores = (coef[free] / se[free]) @ axes[:, kept] / spreads[kept]
-        return ChiSquareMix(float(scores @ scores), np.ones(scores.size))
+        return ChiSquareMix(float(scores @ scores), np.ones(scores.size), loadings[kept])
 
     def test_variable(self, name: str) -> ChiSquareMix:
         """The joint test of every term that reads a column."""
