@@ -80,25 +80,25 @@ class JointGrid:
         return np.array(parts)
 
 
-def _common_shape(counts: Sequence[Counts]) -> Array:
-    """The shape of the gamma variable that is part of the rate of every `SharedCounts`."""
-    shapes = [n.shared * n.size for n in counts if isinstance(n, SharedCounts)]
-    return np.min(np.broadcast_arrays(*shapes), axis=0) if shapes else np.zeros(())
-
-
 def _independent(counts: list[Counts], less_one: list[Array], slopes: bool) -> list[Array]:
-    """The product of the units' transforms, and of that of any shock that they share."""
-    shape = _common_shape(counts)
-    logs, common, rates = [], np.zeros(()), []
-    for n, phi in zip(counts, less_one, strict=True):
-        own = 1 - shape / n.size if isinstance(n, SharedCounts) else 1.0
+    """The product of the units' transforms, and of those of any shocks that they share."""
+    shared = [n.shared if isinstance(n, SharedCounts) else {} for n in counts]
+    # A shared gamma variable has one shape, which must fit within the size of each of its units.
+    shapes: dict[str, Array] = {}
+    arguments: dict[str, Array] = {}
+    for n, phi, shares in zip(counts, less_one, shared, strict=True):
+        for name, share in shares.items():
+            shapes[name] = np.minimum(shapes.get(name, np.inf), share * n.size)
+            arguments[name] = arguments.get(name, 0.0) + n.mean / n.size * phi.T
+    logs, rates = [-shapes[name] * special.log1p(-arguments[name]) for name in shapes], []
+    for n, phi, shares in zip(counts, less_one, shared, strict=True):
+        own = 1 - sum(shapes[name] / n.size for name in shares)
         logs.append(own * log_pgf(n, phi.T))
-        if isinstance(n, SharedCounts):
-            common = common + n.mean / n.size * phi.T
         if slopes:
-            rates.append((own * n.mean / (1 - n.mean * phi.T / n.size), (1 - own) * n.mean))
-    total = np.exp(sum(logs) - shape * special.log1p(-common)).T
-    return [total, *(total * (alone + together / (1 - common)).T for alone, together in rates)]
+            common = sum(shapes[name] / n.size / (1 - arguments[name]) for name in shares)
+            rates.append(n.mean * (own / (1 - n.mean * phi.T / n.size) + common))
+    total = np.exp(sum(logs)).T
+    return [total, *(total * rate.T for rate in rates)]
 
 
 def _averaged(numbers: Array, counts: list[Counts], phis: Array, slopes: bool) -> list[Array]:

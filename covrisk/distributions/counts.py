@@ -1,5 +1,6 @@
 """Distributions of the number of losses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -92,8 +93,8 @@ def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
 class SharedCounts(NegativeBinomial):
     """Negative binomial counts whose random rate has a part in common with other units'.
 
-    The rate is a sum of two gamma variables, of which the common one has the share `shared` of
-    the shape. That leaves each unit's own distribution as it is, and matters only in a total.
+    The rate is a sum of gamma variables. `shared` names the common ones, with their shares of the
+    shape. That leaves each unit's own distribution as it is, and matters only in a total.
     """
 
-    shared: float
+    shared: Mapping[str, float]

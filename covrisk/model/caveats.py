@@ -108,12 +108,13 @@ def _not_poisson(fit: FittedModel) -> list[str]:
     variance = own / data.calendar.per_year + shocks.lasting
     if not variance:
         return []
-    models = fit.planner.plan(data.in_period(), most_values=_FEW_VALUES)
-    plain = [flatten(model.annual(), (1,)) for model in models]
-    spread = [
-        Compound(SharedCounts(unit.frequency.mean, 1 / variance, shocks.shared), unit.severity)
-        for unit in plain
-    ]
+    rows, plain, spread = data.in_period(), [], []
+    for model in fit.planner.plan(rows, most_values=_FEW_VALUES):
+        unit, shared = flatten(model.annual(), (1,)), shocks.shared_by(rows.iloc[model.positions])
+        plain.append(unit)
+        spread.append(
+            Compound(SharedCounts(unit.frequency.mean, 1 / variance, shared), unit.severity)
+        )
     before, after = (
         [
             sum(np.sum(unit.value_at_risk(_LEVEL)) for unit in units),

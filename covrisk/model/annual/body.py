@@ -129,13 +129,12 @@ def fit_bodies(
     of_losses = regimes[cell_of_loss]
     sizes = np.maximum(np.bincount(of_losses, minlength=count), 1)
     relative = amounts / (np.bincount(of_losses, amounts, count) / sizes)[of_losses]
-    sample: tuple[Array, Array, Array, Array]
     if loss_columns.shape[1]:
         columns = np.hstack([cells.columns[cell_of_loss], loss_columns])
-        sample = relative, np.ones(amounts.size), columns, of_losses
+        scale = _proportional(relative, np.ones(amounts.size), columns, of_losses, count, 1e-3)[0]
     else:
-        sample = np.bincount(cell_of_loss, relative, regimes.size), numbers, cells.columns, regimes
-    scale = _proportional(*sample, count, 1e-3)[0]
+        totals = np.bincount(cell_of_loss, relative, regimes.size)
+        scale = _proportional(totals, numbers, cells.columns, regimes, count, 1e-3)[0]
     # The levels keep each regime's total, when its per-loss values are mixed as they were seen.
     width = cells.columns.shape[1]
     effect = (cells.columns - scale.centres[regimes, :width]) @ scale.coef[:width]

@@ -1,5 +1,6 @@
 """Design rows to annual-loss distributions, at the fitted coefficients or any others."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -98,12 +99,13 @@ class Setting:
 class AnnualModel:
     """Some rows of one regime, which lie at `positions` among the rows that were asked for.
 
-    `season` is each row's own, and `weights` are the components' usual shares. `after` holds the
-    same rows with changed covariates.
+    `shared` names the shocks that its unit has in common with others. `season` is each row's own,
+    and `weights` are the components' usual shares. `after` has the rows with changed covariates.
     """
 
     setting: Setting
     regime: int
+    shared: Mapping[str, float]
     positions: Array
     season: Array
     weights: Array
@@ -186,8 +188,8 @@ class AnnualModel:
         with quiet():
             size = 1 / (own + predictors.lasting)
         counts: Counts = NegativeBinomial(mean, size)
-        if setting.shocks.shared:
-            counts = SharedCounts(mean, size, setting.shocks.shared)
+        if self.shared:
+            counts = SharedCounts(mean, size, self.shared)
         return Compound(counts, severity)
 
     def period(self, observed: Array) -> Compound:

@@ -162,8 +162,11 @@ class Planner:
         for group, count_side, side in zip(groups, counts, sizes, strict=True):
             repeats, at = side.columns.shape[1], group.positions
             weights = np.tile(group.weights, repeats) / repeats
+            shared = self.shocks.shared_by(rows.iloc[at[:1]])
             models.append(
-                AnnualModel(setting, group.regime, at, season[at], weights, count_side, side)
+                AnnualModel(
+                    setting, group.regime, shared, at, season[at], weights, count_side, side
+                )
             )
         return models
 

@@ -4,7 +4,8 @@ A count model sees each cell alone, so adding up its cells would average such sh
 estimated from what it leaves unexplained in each unit's yearly totals, as yearly cells would.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
 from covrisk.regression.problem import Problem, Rows
 from covrisk.regression.solver import Status, solve
+from covrisk.tables.labels import distinct_rows
 
 #: A shock is carried once its score passes this, which chance does in 2 to 3% of samples. The
 #: scores are skewed, so this is higher than the normal distribution would ask.
@@ -25,6 +27,7 @@ EVIDENT = 2.2
 _WHOLE_YEAR = 0.75
 #: Smoothness and the shocks each depend on the other, and settle within this many rounds.
 _ROUNDS = 4
+FIRM = ""
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,23 @@ class Shocks:
     ----------
     lasting : float
         What the periods' own independent variation leaves out.
-    shared : float
-        The share of the whole variance that all units have in common.
+    shared : dict
+        The share of the whole variance that units have in common: all of them under the key
+        `FIRM`, and those with the same label under the name of its column.
     df : float
         The degrees of freedom behind `lasting`.
     """
 
     lasting: float = 0.0
-    shared: float = 0.0
+    shared: Mapping[str, float] = field(default_factory=dict)
     df: float = np.inf
+
+    def shared_by(self, row: pd.DataFrame) -> dict[str, float]:
+        """The shares for the unit of a row, under names that the units in one group agree on."""
+        return {
+            name if name == FIRM else f"{name} = {row[name].iloc[0]}": share
+            for name, share in self.shared.items()
+        }
 
 
 def dispersion_of(counts: Array, expected: Array) -> float:
@@ -53,22 +64,41 @@ def dispersion_of(counts: Array, expected: Array) -> float:
     return 0.0 if fit.poisson_limit else float(np.exp(-fit.solution.coef[-1]))
 
 
-def _covariance(
-    groups: Array, counts: Array, expected: Array, variance: Array
-) -> tuple[float, float]:
-    """The covariance of the factors on counts in the same group, and its score against zero."""
+def _covariances(
+    groupings: Mapping[str, Array], counts: Array, expected: Array, variance: Array, evident: float
+) -> dict[str, float]:
+    """The covariance that each way of grouping adds between the factors on counts in one group.
 
-    def over_pairs(values: Array) -> float:
+    It is a regression of the pairs' products on which groups they share. The least evident
+    grouping is dropped until all that remain are evident.
+    """
+
+    def over_pairs(values: Array, *names: str) -> float:
+        groups = distinct_rows([groupings[name] for name in names], values.size)
         return float((np.bincount(groups, values) ** 2).sum() - (values**2).sum()) / 2
 
     damping = 1 + expected * variance
-    products, information = (
-        over_pairs((counts - expected) / damping),
-        over_pairs(expected / damping),
-    )
-    if information < 1e-9:
-        return 0.0, 0.0
-    return products / information, products / np.sqrt(information)
+    scores, weights = (counts - expected) / damping, expected / damping
+    names = [name for name in groupings if over_pairs(weights, name) > 1e-9 * weights.sum() ** 2]
+    while names:
+        information = np.array([[over_pairs(weights, a, b) for a in names] for b in names])
+        if np.linalg.cond(information) > 1e8:  # two columns group the units in the same way
+            names.pop()
+            continue
+        inverse = np.linalg.inv(information)
+        found = inverse @ [over_pairs(scores, name) for name in names]
+        evidence = found / np.sqrt(np.diag(inverse))
+        if evidence.min() > evident:
+            return dict(zip(names, found.tolist(), strict=True))
+        del names[evidence.argmin()]
+    return {}
+
+
+def _in_common(cells: pd.DataFrame, by: Sequence[str], time: str) -> dict[str, Array]:
+    """The cells grouped by a column of time: all together, and by each column of the units."""
+    clock = pd.factorize(cells[time], sort=True)[0]
+    levels = {name: cells[name].cat.codes.to_numpy() for name in by} if len(by) > 1 else {}
+    return {FIRM: clock} | {n: distinct_rows([clock, v], clock.size) for n, v in levels.items()}
 
 
 def find_shocks(
@@ -76,38 +106,36 @@ def find_shocks(
 ) -> Shocks:
     """The shocks that the counts show clearly, given their fitted means and sizes."""
     per_year, cells = data.calendar.per_year, data.cells
-    period = pd.factorize(cells["time"], sort=True)[0]
-    year = pd.factorize(cells["year"], sort=True)[0]
-    unit_year = pd.factorize(data.unit_of(cells) * (year.max() + 1) + year, sort=True)[0]
+    unit_year = distinct_rows([data.unit_of(cells), cells["year"].to_numpy()], len(cells))
     own = np.broadcast_to(1 / size, counts.shape)
     independent = float(np.average(own, weights=expected + 1e-300)) / per_year
 
     whole = np.bincount(unit_year, data.observed) >= _WHOLE_YEAR * per_year
     totals, means = (np.bincount(unit_year, values)[whole] for values in (counts, expected))
-    years = year[np.unique(unit_year, return_index=True)[1]][whole]
-    if np.unique(years).size < 2 or not totals.any():
+    years = cells.iloc[np.unique(unit_year, return_index=True)[1][whole]]
+    if years["year"].nunique() < 2 or not totals.any():
         return Shocks()
 
     variance = independent
-    if _covariance(unit_year, counts, expected, own)[1] > evident:
+    if _covariances({"year": unit_year}, counts, expected, own, evident):
         variance = max(dispersion_of(totals, means), independent)
-    by_year, year_score = _covariance(years, totals, means, np.asarray(variance))
-    by_period, period_score = _covariance(period, counts, expected, own)
-    common = 0.0
-    if year_score > evident:
-        common = by_year
-    elif period_score > evident:
-        common = by_period / per_year
-    # No unit can vary less than what they all share. Yearly cells have already measured that.
+    # Shared shocks that do not last are seen best period by period, and average out over a year.
+    brief = _covariances(_in_common(cells, data.by, "time"), counts, expected, own, evident)
+    common = _covariances(
+        _in_common(years, data.by, "year"), totals, means, np.asarray(variance), evident
+    ) or {name: value / per_year for name, value in brief.items()}
+    # No unit can vary less than what it shares. Yearly cells have already measured how much.
     if per_year > 1:
-        variance = max(variance, common)
+        variance = max(variance, sum(common.values()))
     if variance <= 0:
         return Shocks()
-    lasting, shared = variance - independent, min(common / variance, 1.0)
+    whole_variance = max(variance, sum(common.values()))
+    shared = {name: value / whole_variance for name, value in common.items()}
     # Years in which all units move together say no more than one unit's would.
-    samples = totals.size / (1 + shared**2 * (totals.size / np.unique(years).size - 1))
-    signal = lasting / (variance + 1 / means.mean())
-    return Shocks(lasting, shared, max((samples - 1) * signal**2, 3.0))
+    others = totals.size / years["year"].nunique() - 1
+    samples = totals.size / (1 + shared.get(FIRM, 0.0) ** 2 * others)
+    signal = (variance - independent) / (variance + 1 / means.mean())
+    return Shocks(variance - independent, shared, max((samples - 1) * signal**2, 3.0))
 
 
 def steadied(fit: CountEstimate, data: Panel, counts: Array) -> CountEstimate:

@@ -54,7 +54,8 @@ def test_the_body_grows_when_its_threshold_rises(cause):
 
 def test_a_body_that_drifts_from_the_model_draws_a_warning():
     losses = steady(1.0)[0]
-    losses["loss"] *= 1.1 ** (losses["date"].dt.year - 2020)
+    early_and_small = (losses["date"] < "2016") & (losses["loss"] < 3e4)
+    losses = losses[~early_and_small | (losses.index % 2 == 0)]
     with pytest.warns(cr.CovriskWarning, match="in the body departs"):
         cr.LossModel(cr.Frequency(), cr.Severity(threshold=3e4)).fit(cr.LossData(losses))
 

@@ -74,9 +74,23 @@ def test_a_shared_shock_reaches_the_firm(shared):
 
 def test_a_wholly_shared_shock_is_one_negative_binomial():
     severity = stats.lognorm(1.0, scale=100)
-    units = {mean: cr.Compound(SharedCounts(mean, 4.0, 1.0), severity) for mean in (0.5, 1.5)}
+    units = {
+        mean: cr.Compound(SharedCounts(mean, 4.0, {"all": 1.0}), severity) for mean in (0.5, 1.5)
+    }
     whole, firm = cr.Compound(cr.NegativeBinomial(2, 4), severity), cr.Portfolio(units)
     assert firm.value_at_risk() == pytest.approx(whole.value_at_risk(), rel=2e-4)
     assert firm.expected_shortfall() == pytest.approx(whole.expected_shortfall(), rel=2e-4)
     assert firm.allocate(rule="euler")["share"].tolist() == pytest.approx([0.25, 0.75])
     assert (firm.value_at_risk(0.197), firm.value_at_risk(0.21) > 0) == (0, True)
+
+
+def test_desks_share_the_shock_of_their_line():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(100 * rng.gamma(5, 1 / 5, (8, 20)))
+    losses = pd.concat([register(n, seed=i).assign(line=i) for i, n in enumerate(counts)])
+    losses = losses.assign(desk=rng.choice(["east", "west"], len(losses))).reset_index(drop=True)
+    whole, split = (
+        cr.Firm(fit_to(losses, "year", "C(line)", by=by)).capital(period=2024)["var"][0]
+        for by in ("line", ["line", "desk"])
+    )
+    assert split == pytest.approx(whole, rel=0.02)
