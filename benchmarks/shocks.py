@@ -118,7 +118,7 @@ def covered(shock, rng, effect=0.1):
         (moved,) = source.estimate(rows.assign(**{kri: rows[kri] + 1}))
         after = draw_predictors(moved, source.refits, source.interval, base)
         low, high = Draws((after.log_rate - before.log_rate)[1:]).ends(0.95)
-        found[kri] = low[0] <= effect <= high[0]
+        found[kri] = low.item() <= effect <= high.item()
     return found
 
 
