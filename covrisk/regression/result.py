@@ -28,7 +28,7 @@ class Summary(str):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionFit:
-    """A fitted regression. As half of a `LossFit`, its errors and tests allow for shocks."""
+    """A fitted regression. As half of a `LossFit`, its `terms` and `summary` allow for shocks."""
 
     _estimate: Estimate
     _panel: InPanel | None = None
@@ -38,11 +38,6 @@ class RegressionFit:
         if self._panel is None:
             return Dependence.none(self._estimate.solution.coef.size)
         return self._panel.dependence
-
-    @cached_property
-    def _root(self) -> Array:
-        root = self._estimate.solution.root
-        return root if self._panel is None else self._dependence.widened(root)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -103,15 +98,22 @@ class RegressionFit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The coefficients' covariance; with penalties, the Bayesian one."""
-        root = self._estimate.to_raw @ self._root
+        root = self._estimate.to_raw @ self._estimate.solution.root
         return pd.DataFrame(root @ root.T, index=self._names, columns=self._names)
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """`estimate`, `se`, `z` and `p_value` on the link scale, by parameter and coefficient."""
+        """`estimate`, `se`, `z` and `p_value` on the link scale, by parameter and coefficient.
+
+        These are the likelihood's own, which takes the rows to be independent.
+        """
+        return self._coefficients(Dependence.none(self._estimate.solution.coef.size))
+
+    def _coefficients(self, shocks: Dependence) -> pd.DataFrame:
         to_raw, solution = self._estimate.to_raw, self._estimate.solution
-        estimate, se = to_raw @ solution.coef, np.linalg.norm(to_raw @ self._root, axis=1)
-        p_values = self._dependence.p_values(estimate, to_raw, solution.root)
+        estimate = to_raw @ solution.coef
+        se = np.linalg.norm(to_raw @ shocks.widened(solution.root), axis=1)
+        p_values = shocks.p_values(estimate, to_raw, solution.root)
         table = {"estimate": estimate, "se": se, "z": estimate / se, "p_value": p_values}
         return pd.DataFrame(table, index=self._names).reset_index()
 
@@ -148,7 +150,7 @@ class RegressionFit:
         table = estimate.regression.linked.reported(parameters)
         if standard_errors:
             for name, x, block in zip(parameters, design.matrices, design.blocks, strict=True):
-                table[f"se_{name}"] = np.linalg.norm(x @ self._root[block], axis=1)
+                table[f"se_{name}"] = np.linalg.norm(x @ estimate.solution.root[block], axis=1)
         return pd.DataFrame(table, index=frame.index)
 
     def _heading(self) -> str:
@@ -169,14 +171,16 @@ class RegressionFit:
         shown = np.zeros(len(self._names), dtype=bool)
         for _, term, columns in regression.terms():
             shown[columns] = not term.basis and term.penalised.start == term.penalised.stop
-        for table in (self.coefficients[shown], self.terms):
+        for table in (self._coefficients(self._dependence)[shown], self.terms):
             if len(table):
                 lines += ["", table.to_string(index=False, float_format="{:.4g}".format)]
         notes = [
             f"Note: {term.name}: {term.note}." for _, term, _ in regression.terms() if term.note
         ]
         if self._panel is not None:
-            notes.append("Note: errors and tests allow for shocks that are shared or persist.")
+            notes.append(
+                "Note: these errors and tests allow for shocks that are shared or persist."
+            )
         notes += [f"Warning: {message}" for message in self.warnings]
         return Summary("\n".join([*lines, "", *notes] if notes else lines))
 
@@ -199,4 +203,4 @@ def estimate_of(fit: _Front[_Kind_co]) -> _Kind_co:
 
 def covariance_root(fit: RegressionFit) -> Array:
     """A root of the standardised coefficients' covariance, with any allowance for shocks."""
-    return fit._root
+    return fit._dependence.widened(fit._estimate.solution.root)

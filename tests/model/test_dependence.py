@@ -13,6 +13,7 @@ from covrisk.model.dependence import estimate_dependence
 from covrisk.model.source import source_of
 from covrisk.parallel import Workers
 from covrisk.regression.inference import wald_test
+from covrisk.regression.result import covariance_root, estimate_of
 from covrisk.regression.shocks import Dependence
 from covrisk.uncertainty.resampled import resample
 
@@ -106,8 +107,12 @@ def shocked(rate=0.0, size=0.0, **options):
     return cr.LossData(losses, "loss", "date", "line", "quarter", covariates, **options)
 
 
+def errors_of(half):
+    return np.linalg.norm(estimate_of(half).to_raw @ covariance_root(half), axis=1)
+
+
 def error_of(half, name="k"):
-    return half.coefficients.set_index("coefficient").loc[name, "se"]
+    return errors_of(half)[list(half.coefficients["coefficient"]).index(name)]
 
 
 @pytest.fixture(scope="module")
@@ -127,11 +132,12 @@ def test_every_table_gives_the_same_allowance(fit):
     plugged = cr.LossModel(theirs, fit.model.severity).fit(fit.data)
     p_values = [
         fit.frequency.terms["p_value"].iloc[0],
-        fit.frequency.coefficients["p_value"].iloc[1],
         screened["p_value"],
         source_of(plugged).p_value("k"),
     ]
     assert_allclose(p_values, cr.sensitivity(fit, "k")["p_value"].iloc[0], rtol=1e-3)
+    assert fit.frequency.summary().count(f"{p_values[0]:.4g}") == 2
+    assert fit.frequency.coefficients["se"].iloc[1] == pytest.approx(theirs.bse["k"], rel=1e-4)
     assert screened["se"] == pytest.approx(error_of(fit.frequency))
 
 
@@ -163,7 +169,7 @@ def test_external_losses_of_other_units_and_years_inform_the_fit_but_share_no_sh
     external = pd.DataFrame({"date": "2001-01-01", "line": 9, "loss": amounts})
     model = cr.LossModel(cr.Frequency(), cr.Severity("lognormal", mu="0 + source"))
     half = model.fit(shocked(size=0.7, external=external, external_threshold=0)).severity
-    internal, outside, _ = half.coefficients["se"]
+    internal, outside, _ = errors_of(half)
     sigma = half.predict()["sigma"].iloc[0]
     assert outside == pytest.approx(sigma / np.sqrt(500), rel=0.02)
     assert internal > 0.07  # the mean of 40 shocks alone has an error of 0.11

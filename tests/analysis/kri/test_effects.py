@@ -7,8 +7,13 @@ import covrisk as cr
 
 
 def test_a_linear_partial_effect_is_its_coefficient(fit):
-    curve = cr.partial_effects(fit).query("parameter == 'nu' and variable == 'turnover'")
-    row = fit.severity.coefficients.set_index("coefficient").loc["turnover"]
+    alone = fit.model.severity.fit(fit.data.losses)
+    curve, with_shocks = (
+        cr.partial_effects(f).query("parameter == 'nu' and variable == 'turnover'")
+        for f in (alone, fit)
+    )
+    assert (with_shocks["upper"].to_numpy() > curve["upper"].to_numpy()).all()
+    row = alone.coefficients.set_index("coefficient").loc["turnover"]
     centred = curve["value"].astype(float) - curve["value"].mean()
     assert_allclose(curve["effect"], row["estimate"] * centred)
     assert_allclose(
