@@ -164,25 +164,14 @@ def in_two_desks(told):
     return replace(told, losses=told.losses.assign(desk=desks), kris=kris)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].counts == "poisson"])
+@every_case
 def test_splitting_each_unit_in_two(name):
     halves, whole = (
         cr.Firm(fit).sensitivity(CASES[name].kri, 0.5)[["var", "var_shifted"]]
         for fit in (fitted(name, in_two_desks(register(name)), ["line", "desk"]), usual(name)[0])
     )
-    assert_allclose(halves, whole, rtol=0.005)
-
-
-def test_splitting_a_firm_with_good_and_bad_years_in_two():
-    """The halves share the firm's shocks, which are estimated anew from their counts."""
-    told = register("negbin")
-    losses = in_two_desks(told).losses.query("line == 'A'")
-    model = cr.LossModel(cr.Frequency("1", "negbin"), cr.Severity("lognormal"))
-    halves, whole = (
-        cr.Firm(model.fit(cr.LossData(losses, by=by))).capital(period=YEARS[-1])["var"]
-        for by in ("desk", None)
-    )
-    assert_allclose(halves, whole, rtol=0.03)
+    # Shocks are estimated anew from the halves, which share them.
+    assert_allclose(halves, whole, rtol=0.03 if CASES[name].counts == "negbin" else 0.005)
 
 
 @every_case
