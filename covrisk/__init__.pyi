@@ -26,6 +26,9 @@ from .analysis.selection.thresholds import mean_excess as mean_excess
 from .analysis.selection.thresholds import recommend_threshold as recommend_threshold
 from .analysis.selection.treatments import compare_treatments as compare_treatments
 from .analysis.selection.unseen import unseen_losses as unseen_losses
+from .averaging.front import Auto as Auto
+from .averaging.front import auto as auto
+from .averaging.front import load as load
 from .capital.basel import basic_indicator as basic_indicator
 from .capital.basel import standardised_charge as standardised_charge
 from .capital.compound import Compound as Compound
@@ -55,7 +58,6 @@ from .errors import CovriskWarning as CovriskWarning
 from .model.adapters import ExternalFrequency as ExternalFrequency
 from .model.fit import LossFit as LossFit
 from .model.fit import LossModel as LossModel
-from .model.fit import load as load
 from .model.simulated import simulate_bank as simulate_bank
 from .regression.counts import Frequency as Frequency
 from .regression.counts import FrequencyFit as FrequencyFit

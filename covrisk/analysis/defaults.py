@@ -52,15 +52,17 @@ def shrunk_severity(data: Panel) -> Severity:
     return Severity("gpd", xi=shape, nu=shape)
 
 
-def first_model(data: LossData, threshold: float, kris: Sequence[str] = ()) -> LossModel:
+def first_model(
+    data: LossData, threshold: float | str, kris: Sequence[str] = (), trend: bool = True
+) -> LossModel:
     """Negative binomial counts and a GPD, by unit, smooth in time and linear in the KRIs."""
     panel = panel_of(data)
     excesses = np.bincount(panel.unit_of(data.cells), data.counts(threshold)["count"])
     shape, units = _unit_terms(panel, shrunk=excesses.min() < _ENOUGH)
-    periods, trend = len(data.periods), []
-    if periods >= 4 and excesses.sum() >= _ENOUGH:
-        trend.append("s(time)" if periods >= 10 else "time")
-    both = _joined(*units, *map(quoted, kris), *trend)
-    counted = _joined(*units, *(quoted(name) for name in kris if name in data.cells), *trend)
+    periods, time = len(data.periods), []
+    if trend and periods >= 4 and excesses.sum() >= _ENOUGH:
+        time.append("s(time)" if periods >= 10 else "time")
+    both = _joined(*units, *map(quoted, kris), *time)
+    counted = _joined(*units, *(quoted(name) for name in kris if name in data.cells), *time)
     severity = Severity("gpd", threshold=threshold, xi=_joined(*shape), nu=both)
     return LossModel(Frequency(counted, "negbin"), severity)

@@ -9,11 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict
 
+from covrisk.averaging.front import load, model_text
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.data.reading.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
-from covrisk.model.fit import fitted_of, load
-from covrisk.model.saving import to_json
 from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
 from covrisk.report.page import capital_png, render
@@ -67,7 +66,7 @@ def _write(
     views = [view for step in config.steps() for view in step.views(results)]
     written = {f"{name}.csv": csv_bytes(table) for name, table in results.tables.items()} | extra
     written["capital.png"] = capital_png(results)
-    written["model.json"] = to_json(fitted_of(results.fit)).encode()
+    written["model.json"] = model_text(results.fit).encode()
     written["report.html"] = render(results, views, seen).encode()
     publish(out, written, files.paths)
     say(f"Wrote {len(written)} files. Start with {out / 'report.html'}")

@@ -20,9 +20,9 @@ from covrisk.model.adapters import (
     StatsmodelsResult,
 )
 from covrisk.model.caveats import caveats
-from covrisk.model.fitted import BuiltOnFit, FittedModel, fit_inputs
+from covrisk.model.fitted import BuiltOnFit, FittedModel, StandsBesideFit, fit_inputs
 from covrisk.model.results import capital_table
-from covrisk.model.source import Result, source_of
+from covrisk.model.source import Result, Source, source_of
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.counts import Frequency, FrequencyFit
 from covrisk.regression.result import Summary
@@ -75,12 +75,12 @@ class LossModel(Specification):
 class LossFit(Result):
     """A fitted `LossModel`."""
 
-    _source: FittedModel
+    _source: Source
 
     @property
     def model(self) -> LossModel:
         """The specification that was fitted."""
-        model = self._source.model
+        model = fitted_of(self).model
         if isinstance(model, LossModel):
             return model
         return LossModel(model.frequency, model.severity, model.body)
@@ -88,35 +88,35 @@ class LossFit(Result):
     @cached_property
     def data(self) -> LossData:
         """The data that it was fitted to."""
-        return loss_data_of(self._source.data)
+        return loss_data_of(self._source.scope.data)
 
     @cached_property
     def frequency(self) -> FrequencyFit | ExternalFrequencyFit:
         """The fitted counts of losses above the threshold."""
-        counts = self._source.frequency
+        counts = fitted_of(self).frequency
         if isinstance(counts, ExternalEstimate):
             return ExternalFrequencyFit(counts)
-        return FrequencyFit(counts, self._source.scores[0])
+        return FrequencyFit(counts, fitted_of(self).scores[0])
 
     @cached_property
     def severity(self) -> SeverityFit:
         """The fitted sizes of those losses."""
-        return SeverityFit(self._source.severity, self._source.scores[1])
+        return SeverityFit(fitted_of(self).severity, fitted_of(self).scores[1])
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every warning from reading the data and fitting."""
-        return self._source.warnings
+        return fitted_of(self).warnings
 
     @property
     def converged(self) -> bool:
         """Whether both halves converged."""
-        return self._source.converged
+        return fitted_of(self).converged
 
     @property
     def account(self) -> Account:
         """The data's account, with the losses that this model leaves out below its threshold."""
-        return self._source.account
+        return fitted_of(self).account
 
     def capital(
         self,
@@ -149,7 +149,7 @@ class LossFit(Result):
             threshold in a year), `tail` (whether the mean is finite) and `covers` (which losses
             are counted). Closed forms have no `es`; "mc" adds `se`.
         """
-        fit = self._source
+        fit = fitted_of(self)
         rows, levels = fit.scope.rows_at(at), check_levels(level)
         fit.check_method(method)
         return capital_table(fit, rows, levels, method, ground_up, **options)
@@ -159,11 +159,11 @@ class LossFit(Result):
 
         With per-loss KRIs, they are those at the average of each predictor.
         """
-        return self._source.parameters(self._source.scope.rows_at(at))
+        return fitted_of(self).parameters(self._source.scope.rows_at(at))
 
     def summary(self) -> Summary:
         """The data account, both regressions, and every warning."""
-        data = self._source.data
+        data = self._source.scope.data
         shown = {*self.frequency.warnings, *self.severity.warnings, *data.warnings}
         head = (
             f"Loss model: {len(data.first_cells):,} units, {data.periods[0]} to "
@@ -177,7 +177,7 @@ class LossFit(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load`. The file holds the amounts and covariates it used."""
-        saving.write(saving.to_json(self._source), path)
+        saving.write(saving.to_json(saving.pack_fit(fitted_of(self))), path)
 
     def __repr__(self) -> str:
         return f"<LossFit: {self.frequency!r}, {self.severity!r}>"
@@ -189,13 +189,8 @@ class LossFit(Result):
 def fitted_of(result: Result) -> FittedModel:
     """The regressions behind a public result, for analyses that refit or inspect them."""
     source = source_of(result)
-    if isinstance(source, BuiltOnFit):
+    if isinstance(source, BuiltOnFit | StandsBesideFit):
         return source.fit
     if not isinstance(source, FittedModel):
         raise CovriskError("This needs the result of LossModel.fit.")
     return source
-
-
-def load(path: str | os.PathLike[str]) -> LossFit:
-    """Read a model that `LossFit.save` wrote. A family of your own must be registered first."""
-    return LossFit(saving.read(path))

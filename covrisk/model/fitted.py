@@ -1,5 +1,6 @@
 """`FittedModel`: both halves fitted to their data. It is the source behind a `LossFit`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -190,6 +191,15 @@ class BuiltOnFit:
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves nothing."""
         return self.fit.p_value(kri)
+
+
+class StandsBesideFit(ABC):
+    """The base of sources that have their own estimate, and an explicit fit for comparison."""
+
+    @property
+    @abstractmethod
+    def fit(self) -> FittedModel:
+        """The explicit fit."""
 
 
 def fit_severity(model: Specification, inputs: Inputs) -> SizeEstimate:

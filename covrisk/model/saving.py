@@ -8,9 +8,11 @@ import hashlib
 import json
 import os
 import tempfile
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -30,6 +32,7 @@ from covrisk.regression.solver import Solution
 from covrisk.tables.thresholds import Quantile, Thresholds
 
 FORMAT, FORMAT_VERSION = "covrisk-model", 2
+_Model = TypeVar("_Model")
 
 
 def write(text: str, path: str | os.PathLike[str]) -> None:
@@ -44,10 +47,10 @@ def write(text: str, path: str | os.PathLike[str]) -> None:
         raise CovriskError(f"Cannot write {target}: {error.strerror}.") from None
 
 
-def to_json(fit: FittedModel) -> str:
-    """The text of a model file."""
+def pack_fit(fit: FittedModel) -> Packed:
+    """The content of a model file."""
     severity = fit.model.severity
-    content = {
+    return {
         "frequency": {**asdict(fit.frequency.model), "poisson_limit": fit.frequency.poisson_limit}
         if isinstance(fit.frequency, CountEstimate)
         else {"external": pack_external(fit.frequency)},
@@ -62,12 +65,16 @@ def to_json(fit: FittedModel) -> str:
         "as_saved": fit.as_saved,
         "thresholds": asdict(fit.severity.thresholds),
         "fits": [
-            _pack_fit(half) if isinstance(half, Estimate) else None
+            _pack_half(half) if isinstance(half, Estimate) else None
             for half in (fit.frequency, fit.severity)
         ],
         "warnings": fit.warnings,
         "data": pack_data(fit.data, [*fit.severity.variables, *threshold_columns(severity)]),
     }
+
+
+def to_json(content: Packed) -> str:
+    """The text of a model file."""
     content = json.loads(_dumps(content))
     header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": version("covrisk")}
     return _dumps({**header, "sha256": _checksum(content), "content": content})
@@ -83,7 +90,7 @@ def _checksum(content: Packed) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _pack_fit(fit: Estimate) -> Packed:
+def _pack_half(fit: Estimate) -> Packed:
     states = {name: design.state for name, design in fit.regression.designs.items()}
     return {"states": states, "solution": asdict(fit.solution), "warnings": fit.warnings}
 
@@ -100,7 +107,14 @@ def _unpack_solution(regression: Regression, packed: Packed) -> Solution:
     return solution
 
 
-def _unpack(content: Packed) -> FittedModel:
+def unpack_thresholds(packed: Packed) -> Thresholds:
+    """Thresholds from their fields."""
+    names: Packed = {key: tuple(packed[key]) for key in ("columns", "origin_by")}
+    return Thresholds(**packed | names)
+
+
+def unpack_fit(content: Packed) -> FittedModel:
+    """The inverse of `pack_fit`."""
     counted, sized = content["frequency"], content["severity"]
     threshold = (
         Quantile(**sized["threshold"])
@@ -120,8 +134,7 @@ def _unpack(content: Packed) -> FittedModel:
         Frequency(counted["formula"], counted["family"]) if external is None else external.model
     )
     model = Specification(frequency, severity, content["body"])
-    names = {key: tuple(content["thresholds"][key]) for key in ("columns", "origin_by")}
-    thresholds = Thresholds(**content["thresholds"] | names)
+    thresholds = unpack_thresholds(content["thresholds"])
     inputs = inputs_for(model, data, thresholds)
     data, (counts, sizes) = inputs.data, content["fits"]
     regression = bind_sizes(
@@ -161,10 +174,14 @@ def _unpack(content: Packed) -> FittedModel:
     )
 
 
-def _from_format_1(content: Packed) -> Packed:
+def unpack_format_1(content: Packed) -> FittedModel:
     """In format 1 each loss's GPD started at its own threshold, and the body had a fixed ratio."""
     thresholds = content["thresholds"] | {"origin_by": [], "origins": None}
-    return content | {"thresholds": thresholds, "as_saved": True}
+    fit = unpack_fit(content | {"thresholds": thresholds, "as_saved": True})
+    notes = changed_since_saving(fit)
+    for message in notes:
+        warn(message)
+    return replace(fit, warnings=(*fit.warnings, *notes))
 
 
 def _check_header(saved: Packed) -> None:
@@ -181,18 +198,12 @@ def _check_header(saved: Packed) -> None:
         )
 
 
-def read(path: str | os.PathLike[str]) -> FittedModel:
-    """The model in a file."""
+def read(path: str | os.PathLike[str], unpack: Callable[[Packed, int], _Model]) -> _Model:
+    """The model in a file, which `unpack` makes from its content and its format version."""
     try:
         saved = json.loads(read_bytes(Path(path)))
         _check_header(saved)
-        if saved["version"] > 1:
-            return _unpack(saved["content"])
-        fit = _unpack(_from_format_1(saved["content"]))
-        notes = changed_since_saving(fit)
-        for message in notes:
-            warn(message)
-        return replace(fit, warnings=(*fit.warnings, *notes))
+        return unpack(saved["content"], saved["version"])
     except CovriskError as error:
         reason = str(error)
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError):

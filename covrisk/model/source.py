@@ -1,4 +1,4 @@
-"""`Source`: what every analysis takes. A fit and a bootstrap are sources."""
+"""`Source`: what every analysis takes. A fit, a bootstrap and an average are sources."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -93,7 +93,7 @@ def source_of(result: Result) -> Source:
     """The source behind a public result."""
     if not isinstance(result, Result):
         raise CovriskError(
-            f"Give the result of LossModel.fit or of bootstrap; got {type(result).__name__}."
+            f"Give the result of LossModel.fit, bootstrap or auto; got {type(result).__name__}."
         )
     return result._source
 

@@ -1,6 +1,7 @@
 """The post-blackened bootstrap, and the intervals that it gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,13 +10,32 @@ from covrisk import limits
 from covrisk.capital.compound import check_levels
 from covrisk.errors import check_choice, check_count
 from covrisk.model.fit import LossFit, fitted_of
+from covrisk.model.fitted import FittedModel
 from covrisk.model.halves import By
-from covrisk.model.source import Result, check_confidence
+from covrisk.model.source import Result, Source, check_confidence, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed
 from covrisk.tables.columns import RowsLike
 from covrisk.uncertainty.intervals import with_intervals
 from covrisk.uncertainty.pivots import INTERVALS
-from covrisk.uncertainty.resampled import SCHEMES, Resampled, resample
+from covrisk.uncertainty.resampled import SCHEMES, resample
+
+
+class _WithDraws(Source, Protocol):
+    """What a `Bootstrap` shows of its source."""
+
+    @property
+    def fit(self) -> FittedModel: ...
+
+    def parameters(self, rows: pd.DataFrame, confidence: float) -> pd.DataFrame: ...
+
+    def with_interval(self, interval: str) -> "_WithDraws": ...
+
+
+@runtime_checkable
+class _Posterior(Protocol):
+    """A source that has a posterior to draw from, and so needs no refits."""
+
+    def redrawn(self, replicates: int, seed: int, workers: Workers) -> _WithDraws: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +63,7 @@ class Bootstrap(Result):
     scheme: str
     interval: str
     warnings: tuple[str, ...]
-    _source: Resampled
+    _source: _WithDraws
 
     def capital(
         self,
@@ -71,10 +91,10 @@ class Bootstrap(Result):
         source = self._checked(confidence, interval)
         return source.parameters(source.scope.rows_at(at), confidence)
 
-    def _checked(self, confidence: float, interval: str | None) -> Resampled:
+    def _checked(self, confidence: float, interval: str | None) -> _WithDraws:
         check_confidence(self._source, confidence)
         check_choice("interval", interval or self.interval, INTERVALS)
-        return replace(self._source, interval=interval or self.interval)
+        return self._source.with_interval(interval or self.interval)
 
     def __repr__(self) -> str:
         return (
@@ -104,6 +124,7 @@ def bootstrap(
     Parameters
     ----------
     fit : LossFit
+        The result of `auto` is not refitted: it gives new draws from its posterior.
     replicates : int
     seed : int, optional
         The results depend on this alone, and not on where they run.
@@ -121,14 +142,19 @@ def bootstrap(
     scheduler : str or distributed.Client, optional
         Run on a Dask cluster.
     """
-    fitted, seed = fitted_of(fit), settle_seed(seed)
+    given, seed = source_of(fit), settle_seed(seed)
     replicates = check_count("replicates", replicates, 2, limits.REPLICATES)
     check_choice("scheme", scheme, SCHEMES)
     check_choice("interval", interval, INTERVALS)
     workers = Workers(n_jobs, scheduler, progress)
+    whole = fit if isinstance(fit, LossFit) else fit.fit
+    if isinstance(given, _Posterior):
+        redrawn = given.redrawn(replicates, seed, workers)
+        return Bootstrap(whole, replicates, 0, 0, seed, "posterior", "percentile", (), redrawn)
+    fitted = fitted_of(fit)
     source = resample(fitted, replicates, seed, workers, scheme, interval, strata, reselect)
     return Bootstrap(
-        fit if isinstance(fit, LossFit) else LossFit(fitted),
+        whole,
         replicates,
         replicates - source.replicates,
         source.at_limit,

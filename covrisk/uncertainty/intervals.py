@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array, quiet
 from covrisk.capital.approximations import APPROXIMATIONS
-from covrisk.capital.compound import Compound, no_loss
+from covrisk.capital.compound import Compound, SimulationOptions, no_loss
 from covrisk.capital.rough import rough_quantile
 from covrisk.distributions.parametric import take
 from covrisk.model.results import capital_table
@@ -114,9 +115,10 @@ def with_intervals(
     confidence: float,
     method: str = "fft",
     ground_up: bool = False,
+    **options: Unpack[SimulationOptions],
 ) -> pd.DataFrame:
     """The table of capital, with the `lower` and `upper` ends of an interval for `var`."""
-    table = capital_table(source, rows, levels, method, ground_up)
+    table = capital_table(source, rows, levels, method, ground_up, **options)
     var = table["var"].to_numpy().reshape(len(rows), -1)
     ends = np.empty((2, *var.shape))
     with single_threaded():

@@ -1,7 +1,7 @@
 """A fit with its refits to resampled data: the source behind a `Bootstrap`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -44,6 +44,10 @@ class Resampled(BuiltOnFit):
         """The number of draws."""
         return len(self.refits)
 
+    def with_interval(self, interval: str) -> "Resampled":
+        """The same refits, read as another kind of interval."""
+        return replace(self, interval=interval)
+
     def _parts(self, models: Sequence[AnnualModel]) -> Iterator[AnnualModel]:
         for model in models:
             for part in chunks(
@@ -80,6 +84,16 @@ class Resampled(BuiltOnFit):
         for name, found_ends in ends.items():
             insert_ends(table, name, found_ends, f"{name}_")
         return table
+
+
+def normal_approximation(fit: FittedModel, replicates: int, seed: int) -> Resampled:
+    """Draws from the coefficients' normal approximation, which cost no refits."""
+    halves = []
+    for number, half in enumerate((fit.frequency, fit.severity)):
+        coef, root = half.solution.coef, half.solution.root
+        noise = stream(seed, number).standard_normal((replicates, coef.size))
+        halves.append(Refitted(np.vstack([coef, coef + noise @ root.T]), root[None]))
+    return Resampled(fit, Replicates(halves[0], halves[1], seed), "percentile", 0, ())
 
 
 def _normal_draws(solution: Solution, seed: int, numbers: slice) -> tuple[None, Solution]:

@@ -95,8 +95,8 @@ class Planner:
         data = self.data
         counted = (*self.frequency.variables, *filter(None, [data.exposure]))
         return (
-            Seasons(data, self.frequency, counted, data.cells),
-            Seasons(data, self.severity, self.severity.variables, self.mixing.sample),
+            Seasons(data, counted, self.frequency, data.cells),
+            Seasons(data, self.severity.variables, self.severity, self.mixing.sample),
         )
 
     @cached_property

@@ -43,13 +43,11 @@ def _repeating(data: Panel, name: str) -> pd.Series | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Seasons:
-    """What changes within a year for one half of a model, which reads `variables`."""
+class SeasonalColumns:
+    """The columns that change within a year, among the `variables` that a model reads."""
 
     data: Panel
-    half: CountModel | SizeEstimate
     variables: tuple[str, ...]
-    sample: pd.DataFrame
 
     @cached_property
     def covariates(self) -> dict[str, pd.Series]:
@@ -58,6 +56,38 @@ class Seasons:
         names = [n for n in self.variables if n in data.cells and n not in (*CLOCK, *data.by)]
         found = {name: _repeating(data, name) for name in names}
         return {name: values for name, values in found.items() if values is not None}
+
+    @cached_property
+    def matter(self) -> bool:
+        """Whether the model differs from season to season."""
+        within_years = self.data.calendar.per_year > 1
+        return within_years and (self.data.period in self.variables or bool(self.covariates))
+
+    def through_the_year(self, rows: pd.DataFrame, season: Array) -> pd.DataFrame:
+        """The rows, each moved to the given season of its own year."""
+        data, per_year = self.data, self.data.calendar.per_year
+        own = season_of(data, rows)
+        moved = rows.assign(**{data.period: season + 1})
+        if own is not None:
+            moved[_SEASON_TIME] = rows["time"] + (season - own) / per_year
+        for name, values in self.covariates.items():
+            first = data.unit_of(rows) * per_year
+            there = values.reindex(first + season).set_axis(rows.index)
+            if name in rows and own is not None and is_numeric(values):
+                # A value that the user gave keeps its distance from the usual one.
+                usual = values.reindex(first + own).to_numpy()
+                given = rows[name]
+                there = given * there / usual if name == data.exposure else given + there - usual
+            moved[name] = there.fillna(rows[name]) if name in rows else there
+        return moved
+
+
+@dataclass(frozen=True, eq=False)
+class Seasons(SeasonalColumns):
+    """The same for one half of an explicit model, whose terms in time may have a yearly cycle."""
+
+    half: CountModel | SizeEstimate
+    sample: pd.DataFrame
 
     def _raw(self, frame: pd.DataFrame) -> Array:
         """The terms' own columns, and then the offsets."""
@@ -84,27 +114,7 @@ class Seasons:
     @cached_property
     def matter(self) -> bool:
         """Whether the half differs from season to season."""
-        if self.data.calendar.per_year == 1:
-            return False
-        return self.data.period in self.variables or bool(self.covariates or self.cyclic.any())
-
-    def through_the_year(self, rows: pd.DataFrame, season: Array) -> pd.DataFrame:
-        """The rows, each moved to the given season of its own year."""
-        data, per_year = self.data, self.data.calendar.per_year
-        own = season_of(data, rows)
-        moved = rows.assign(**{data.period: season + 1})
-        if own is not None:
-            moved[_SEASON_TIME] = rows["time"] + (season - own) / per_year
-        for name, values in self.covariates.items():
-            first = data.unit_of(rows) * per_year
-            there = values.reindex(first + season).set_axis(rows.index)
-            if name in rows and own is not None and is_numeric(values):
-                # A value that the user gave keeps its distance from the usual one.
-                usual = values.reindex(first + own).to_numpy()
-                given = rows[name]
-                there = given * there / usual if name == data.exposure else given + there - usual
-            moved[name] = there.fillna(rows[name]) if name in rows else there
-        return moved
+        return super().matter or (self.data.calendar.per_year > 1 and bool(self.cyclic.any()))
 
     def design(self, frame: pd.DataFrame) -> Rows:
         """The half's design, with its yearly cycles at the time of each row's season."""

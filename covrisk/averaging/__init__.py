@@ -1,0 +1,1 @@
+"""The default model: an average over forms of the tail, with every spread integrated over."""

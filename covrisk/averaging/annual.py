@@ -1,0 +1,92 @@
+"""The averaged model's annual loss in some rows of one unit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from covrisk.arrays import Array, quiet
+from covrisk.capital.compound import Compound
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.counts import Counts, NegativeBinomial, SharedCounts
+from covrisk.distributions.mixture import Averaged
+from covrisk.distributions.piecewise import Capped, HazardCurves, PiecewisePareto
+
+
+@dataclass(frozen=True)
+class UnitModel:
+    """Arrays have a leading axis of draws, if there are any, and then one for the rows.
+
+    Attributes
+    ----------
+    means : array
+        The expected number of losses in a period, with a last axis for the seasons.
+    variance, lasting : array
+        The variance of the factor on a period's rate, and what lasting shocks add to a year's.
+    scale : array
+        Of the losses' excess over `origin`, whose shape is that of `curves`.
+    floors : array or None
+        The equally likely thresholds of a recorded loss, if they are not all `origin`.
+    """
+
+    positions: Array
+    per_year: int
+    season: Array
+    means: Array
+    variance: Array
+    lasting: Array
+    shared: Mapping[str, float]
+    curves: HazardCurves
+    origin: float
+    scale: Array
+    floors: Array | None
+    largest: float | None
+    after: "Self | None" = None
+
+    def severity(self, spare_axis: bool = False) -> Distribution:
+        """The distribution of one loss."""
+        curve = (
+            np.arange(len(self.curves.hazards))[:, None]
+            if self.scale.ndim > 1
+            else np.zeros((), int)
+        )
+        scale = self.scale[..., None] if spare_axis else self.scale
+        losses = PiecewisePareto(self.curves, curve, self.origin, scale)
+        return losses if self.largest is None else Capped(losses, self.largest)
+
+    def rate(self) -> Array:
+        """The expected number of losses in a year."""
+        return self.means.mean(axis=-1) * self.per_year
+
+    def annual(self) -> Compound:
+        """A year's loss."""
+        # The periods' own variation averages out over the year, and lasting shocks do not.
+        unevenness = ((self.means / self.means.mean(axis=-1, keepdims=True)) ** 2).mean(axis=-1)
+        with quiet():
+            size = 1 / (self.variance * unevenness / self.per_year + self.lasting)
+        counts: Counts = NegativeBinomial(self.rate(), size)
+        if self.shared:
+            counts = SharedCounts(self.rate(), np.minimum(size, 1e12), self.shared)
+        return Compound(counts, self.severity())
+
+    def recorded(self) -> tuple[Array, Distribution]:
+        """The share of losses that pass their collection threshold, and their distribution."""
+        if self.floors is None:
+            return np.ones(self.positions.size), self.severity()
+        whole, count = self.severity(spare_axis=True), self.floors.shape[1]
+        # The thresholds are those of recorded losses, so the mean of their shares is harmonic.
+        share = 1 / np.mean(1 / np.maximum(whole.sf(self.floors), 1e-12), axis=-1)
+        return share, Averaged(whole.truncate(self.floors), np.full(count, 1 / count))
+
+    def period(self, observed: Array) -> Compound:
+        """The loss recorded in each row's own period, of which the share `observed` is observed."""
+        share, severity = self.recorded()
+        mean = self.means[np.arange(self.season.size), self.season] * observed * share
+        with quiet():
+            return Compound(NegativeBinomial(mean, 1 / self.variance), severity)
+
+    def between(self) -> tuple[Self, Self, Self, Self]:
+        """Steps toward `after`: neither half moved, only the counts, only the severity, both."""
+        after = self.after or self
+        return self, replace(self, means=after.means), replace(after, means=self.means), after

@@ -1,0 +1,159 @@
+"""`Average`: the default model with its evidence, and the explicit fit that stands beside it."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.averaging.fitting import Options, fit_average, unit_levels
+from covrisk.averaging.forms import Likeness, Priors
+from covrisk.averaging.model import AverageModel
+from covrisk.averaging.reference import covariate_gpd
+from covrisk.averaging.tails import Bins, fit_tails
+from covrisk.capital.total import independent_total
+from covrisk.data.account import Account
+from covrisk.data.labels import unit_names
+from covrisk.data.panel import Panel
+from covrisk.distributions.parametric import flatten
+from covrisk.errors import listing
+from covrisk.model.fitted import FittedModel, StandsBesideFit
+from covrisk.model.source import Source
+from covrisk.parallel import Workers, single_threaded
+from covrisk.uncertainty.resampled import normal_approximation
+
+BELOW_COLLECTION = "at or below the collection threshold"
+#: With fewer losses than this in all, or in a unit, the reader is told what the figure rests on.
+_FEW_IN_ALL, _FEW_IN_A_UNIT = 200, 10
+#: Other priors that a validator might hold, to show how much the answer owes to ours.
+_OTHER_PRIORS = {
+    "a GPD's ξ is centred on 0.5, not 0.8": Priors(xi=0.5),
+    "a GPD's ξ is centred on 1.1, not 0.8": Priors(xi=1.1),
+    "the priors on the tail are twice as wide": Priors(widening=2.0),
+    "ξ has no bound beyond the largest loss": Priors(least_hazard=0.0),
+    "the units' tails hardly borrow from each other": Priors(likenesses=(Likeness(1.0, 0.8, 1.0),)),
+    "the units' tails are taken to be alike": Priors(likenesses=(Likeness(0.02, 0.02, 1.0),)),
+}
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """One candidate: its weight before and after the data, and its own estimate of the hazards."""
+
+    name: str
+    form: str
+    prior_weight: float
+    weight: float
+    hazards: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Average(AverageModel, StandsBesideFit):
+    """The source behind `auto`. A loaded one brings its explicit fit along as `saved_fit`."""
+
+    options: Options
+    seed: int
+    bins: Bins
+    candidates: list[Weighed]
+    warnings: tuple[str, ...]
+    saved_fit: FittedModel | None = None
+
+    @cached_property
+    def fit(self) -> FittedModel:
+        """The covariate GPD, fitted alone when it is first needed."""
+        return self.saved_fit or covariate_gpd(self)
+
+    @property
+    def account(self) -> Account:
+        """The data's account, with any losses that lie below the collection threshold."""
+        account, below = self.data.account, self.data.losses.index[~self.floors.above].to_numpy()
+        if not below.size:
+            return account
+        return replace(account, left_out={**account.left_out, BELOW_COLLECTION: below})
+
+    def parameters(self, rows: pd.DataFrame, confidence: float) -> pd.DataFrame:
+        """The parameters of the covariate GPD, with intervals from its normal approximation."""
+        return normal_approximation(self.fit, self.replicates, self.seed).parameters(
+            rows, confidence
+        )
+
+    def redrawn(self, replicates: int, seed: int, workers: Workers) -> Self:
+        """The same estimate, with other draws."""
+        drawn = fit_average(self.data, self.options, replicates, seed, workers).model.drawn
+        return replace(self, drawn=drawn, seed=seed)
+
+    def with_interval(self, interval: str) -> Self:
+        """The draws are of the posterior, which gives only one kind of interval."""
+        return self
+
+    def refitted(self, data: Panel, covariates: bool = True) -> AverageModel:
+        """The estimate from other data; without `covariates`, from the units alone."""
+        options = self.options if covariates else replace(self.options, kris=(), trend=False)
+        with single_threaded():
+            return fit_average(data, options, 0, self.seed, Workers()).model
+
+    def candidate_table(self, level: float) -> pd.DataFrame:
+        """The table of `Auto.candidates`."""
+        rows = [
+            (c.name, c.prior_weight, c.weight, firm_var(replace(self, hazards=c.hazards), level))
+            for c in self.candidates
+        ]
+        return pd.DataFrame(rows, columns=["model", "prior_weight", "weight", "var"])
+
+    def prior_table(self, level: float) -> pd.DataFrame:
+        """The table of `Auto.priors`."""
+        found = {"as fitted": firm_var(self, level)}
+        with single_threaded():
+            for name, priors in _OTHER_PRIORS.items():
+                hazards = fit_tails(self.bins, unit_levels(self.data), priors, Workers()).estimate()
+                found[name] = firm_var(replace(self, hazards=hazards), level)
+        table = pd.DataFrame(found.items(), columns=["priors", "var"])
+        return table.assign(percent=100 * (table["var"] / (table["var"][0] or np.nan) - 1))
+
+
+def firm_var(source: Source, level: float) -> float:
+    """The firm-wide VaR of the last period."""
+    models = source.estimate(source.scope.data.in_period())
+    return float(np.sum(independent_total([flatten(m.annual(), (1,)) for m in models], level).var))
+
+
+def _caveats(model: AverageModel) -> list[str]:
+    data, above, notes = model.data, model.floors.above, []
+    if not above.all():
+        notes.append(
+            f"Left out {(~above).sum():,} of {above.size:,} losses, {BELOW_COLLECTION}: row "
+            f"{listing(data.losses.index[~above])}."
+        )
+    if above.sum() < _FEW_IN_ALL:
+        notes.append(
+            f"Only {above.sum():,} losses support this figure. Its far tail comes mostly from the "
+            "priors, so read the interval and not the estimate alone."
+        )
+    counts = np.bincount(data.unit_of(data.losses[above]), minlength=len(data.first_cells))
+    if counts.size > 1 and (few := counts < _FEW_IN_A_UNIT).any():
+        notes.append(
+            f"There are fewer than {_FEW_IN_A_UNIT} losses for "
+            f"{listing(unit_names(data.first_cells[few], data.by))}, so the tail there is "
+            "mostly that of the other units."
+        )
+    return notes
+
+
+def average_of(
+    data: Panel, options: Options, replicates: int, seed: int, workers: Workers
+) -> Average:
+    """Fit the default model. Its warnings are kept in the result, and not yet given."""
+    with single_threaded():
+        found = fit_average(data, options, replicates, seed, workers)
+        tails, total = found.tails, sum(c.weight for c in found.tails.priors.candidates)
+        candidates = [
+            Weighed(c.name, c.form, c.weight / total, float(tails.weights[i]), tails.estimate(i))
+            for i, c in enumerate(tails.priors.candidates)
+        ]
+    parts = {field.name: getattr(found.model, field.name) for field in fields(AverageModel)}
+    notes = (*found.notes, *_caveats(found.model))
+    return Average(
+        **parts, options=options, seed=seed, bins=tails.bins, candidates=candidates, warnings=notes
+    )

@@ -1,0 +1,174 @@
+"""How units, KRIs, time and seasons move the scale of losses, and their rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array, quiet
+from covrisk.averaging.shrinkage import Shrunk, Spread, shrink
+from covrisk.averaging.terms import Term, design_of, places_of, priors_of
+from covrisk.data.panel import Panel
+from covrisk.model.annual.shocks import Shocks, find_shocks
+from covrisk.model.dependence import estimate_dependence
+from covrisk.regression.counts import log_exposure
+from covrisk.regression.families.counts import COUNT_FAMILIES
+from covrisk.regression.families.linked import LinkedFamily
+from covrisk.regression.families.registry import BUILT_IN
+from covrisk.regression.inference import ChiSquareMix, wald_test
+from covrisk.regression.likelihood import Likelihood
+from covrisk.regression.problem import Problem, Rows
+from covrisk.regression.shocks import Dependence
+from covrisk.tables.labels import distinct_rows
+
+#: The scale is that of a GPD with this fixed ξ. Its score is bounded, so no one loss can move it
+#: far, and it estimates the effects on the scale of losses of any family.
+_WORKING_XI = 0.6
+#: The working GPD's dispersion starts from one, which counts as much as this many losses.
+_PRIOR_LOSSES = 5.0
+#: The prior on the difference in scale between external losses and the firm's own.
+_EXTERNAL = Spread(0.5, 1.0)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """A shrunk regression, with the scores of its rows in a panel, which show any shocks."""
+
+    posterior: Shrunk
+    scores: Array
+    information: Array
+    design: Array
+    unit: Array
+    period: Array
+
+    def dependence(self, per_year: int) -> Dependence:
+        """The shocks that the residuals allow."""
+        root = self.posterior.root
+        own = self.design.T @ (self.information[:, None] * self.design)
+        rest = np.linalg.inv(root @ root.T) - own
+        return estimate_dependence(
+            self.scores, self.information, self.design, rest, self.unit, self.period, per_year
+        )
+
+    def draws(self, count: int, dependence: Dependence, rng: np.random.Generator) -> Array:
+        """Draws of the coefficients, with the error that shocks add."""
+        return self.posterior.draws(count, rng) + dependence.errors(
+            self.posterior.root, [rng] * count
+        )
+
+    def test(self, terms: Sequence[Term], name: str, dependence: Dependence) -> ChiSquareMix:
+        """The test that the terms in one column are needed, free of their shrinkage."""
+        fit, every = self.posterior, np.arange(self.posterior.ridge.size)
+        places = [
+            every[p] for t, p in zip(terms, places_of(terms), strict=True) if name in t.variables
+        ]
+        columns = np.concatenate([every[:0], *places])
+        test = wald_test(fit.central.coef[: every.size], fit.root, fit.ridge, [], columns)
+        return dependence.calibrated(test, fit.root) if columns.size else test
+
+
+@dataclass(frozen=True)
+class Excesses:
+    """Losses above their unit's lowest threshold, which could be seen from `entry` above it on.
+
+    `row` is each one's row of `design`. External losses come last, and have a column of their own.
+    """
+
+    amounts: Array
+    entry: Array
+    unit: Array
+    period: Array
+    internal: Array
+    row: Array
+    design: Array
+
+
+def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
+    """The effects on the log of the excesses' scale."""
+    # Losses tied at the threshold say nothing of the scale, and enough of them would take it to 0.
+    used = losses.amounts > 1e-6 * losses.amounts.mean()
+    group = distinct_rows([losses.row[used], losses.entry[used]], used.sum())
+    order = np.flatnonzero(used)[np.lexsort((losses.amounts[used], group))]
+    counts = np.bincount(group)
+    first, y = order[np.cumsum(counts) - counts], losses.amounts[order]
+    design, entry = losses.design[losses.row[first]], losses.entry[first]
+    likelihood = Likelihood(
+        LinkedFamily.of(BUILT_IN["gpd"]), counts, entry if entry.any() else None
+    )
+    offsets = [np.full(first.size, np.log1p(_WORKING_XI)), np.zeros(first.size)]
+    problem = Problem(Rows([design[:, :0], design], offsets), likelihood, [])
+    priors, width = priors_of(terms), design.shape[1]
+    if not losses.internal.all():
+        priors.append((slice(width - 1, width), _EXTERNAL))
+
+    def scores(fit: Shrunk) -> tuple[Array, Array]:
+        """Each loss's score and curvature."""
+        seen = likelihood.expand(entry) if entry.any() else None
+        singly = Likelihood(likelihood.linked, np.ones(y.size, dtype=int), seen)
+        with quiet():
+            found = singly.evaluate(
+                y, [likelihood.expand(e) for e in problem.rows.eta(fit.central.coef)]
+            )
+        return found.gradient[1], -found.hessian[2]
+
+    start = np.eye(width)[0] * np.log(np.median(y))
+    fit = shrink(problem, y, start, priors, width)
+    slope, curvature = scores(fit)
+    usual = _PRIOR_LOSSES / (1 + 2 * _WORKING_XI)
+    weight = (max(curvature.sum(), 0.0) + usual) / ((slope**2).sum() + usual)
+    fit = shrink(problem, y, fit.central.coef, priors, width, weight)
+    slope, curvature = (weight * np.bincount(np.sort(group), part) for part in scores(fit))
+    own = losses.internal[first]
+    information = np.maximum(curvature, 0.0)[own]
+    return Effects(
+        fit,
+        slope[own],
+        information,
+        design[own],
+        losses.unit[first][own],
+        losses.period[first][own],
+    )
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The effects on the log rate, the cells' own `variance` with its `error`, and the shocks."""
+
+    effects: Effects
+    variance: float
+    error: float
+    shocks: Shocks
+
+
+def fit_rate(data: Panel, terms: Sequence[Term], counts: Array, share: Array) -> Rate:
+    """Negative binomial counts. `share` is the part of each cell's losses that could be counted."""
+    cells: pd.DataFrame = data.cells
+    design, offset = design_of(terms, cells), log_exposure(cells, data.exposure) + np.log(share)
+    rows = Rows([design, design[:, :1]], [offset, np.zeros(offset.size)])
+    negbin = Likelihood(LinkedFamily.of(COUNT_FAMILIES["negbin"]), np.ones(offset.size, int), None)
+    problem, y, width = Problem(rows, negbin, []), counts.astype(float), design.shape[1]
+    start = np.zeros(width + 1)
+    start[0], start[-1] = np.log(y.sum() / np.exp(offset).sum()), np.log(2 * y.mean() + 1)
+
+    weight = 1.0
+    for _ in range(3):
+        fit = shrink(problem, y, start, priors_of(terms), width, weight)
+        start[:width] = fit.central.coef[:width]
+        expected, variance = (
+            np.exp(design @ fit.mean + offset),
+            float(np.exp(-fit.central.coef[-1])),
+        )
+        shocks = find_shocks(data, counts, expected, 1 / variance)
+        if not shocks.lasting:
+            break
+        # Periods that share a shock say less about a trend than independent ones would.
+        within = 1 + expected.mean() * variance
+        weight = within / (within + expected.mean() * data.calendar.per_year * shocks.lasting)
+
+    central = np.exp(design @ fit.central.coef[:width] + offset)
+    damping = weight / (1 + central * variance)
+    unit, period = data.unit_of(cells), data.calendar.of_time(cells["time"])
+    effects = Effects(fit, (y - central) * damping, central * damping, design, unit, period)
+    error = np.sqrt(2 / ((expected / (1 + expected * variance)) ** 2).sum())
+    return Rate(effects, variance, float(error), shocks)

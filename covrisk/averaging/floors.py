@@ -1,0 +1,95 @@
+"""Collection thresholds: the amounts below which losses were not recorded."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.inflation import PRICE_FACTOR
+from covrisk.data.labels import unit_names
+from covrisk.data.panel import Panel
+from covrisk.errors import CovriskError
+from covrisk.model.annual.regimes import Regimes
+from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
+
+#: The smallest loss must itself lie above a threshold that is taken from it.
+_JUST_BELOW = 1 - 1e-9
+#: A unit with this many losses shows a threshold of its own, if the gap below its smallest is this
+#: many times the span of its five smallest.
+_ENOUGH, _GAP = 15, 3.0
+#: Thresholds that differ within a cell are represented by this many of their quantiles.
+_QUANTILES = 32
+
+
+def collection_thresholds(data: Panel, given: float | str | None) -> Thresholds:
+    """The thresholds as given, or failing that as the smallest losses show them."""
+    if isinstance(given, Quantile):
+        raise CovriskError("A collection threshold is an amount or the name of a column.")
+    if given is not None:
+        return data.thresholds(check_threshold(given))
+    restated = PRICE_FACTOR in data.losses
+    amounts = data.losses[data.amount] / (data.losses[PRICE_FACTOR] if restated else 1.0)
+    lowest, units = float(amounts.min()), data.unit_of(data.losses)
+    own = np.full(len(data.first_cells), lowest)
+    for unit, values in amounts.groupby(units):
+        smallest = values.nsmallest(5).to_numpy()
+        if values.size >= _ENOUGH and smallest[0] - lowest > _GAP * np.ptp(smallest):
+            own[np.asarray(unit)] = smallest[0]
+    scale = PRICE_FACTOR if restated else None
+    if np.ptp(own) == 0:
+        return Thresholds(lowest * _JUST_BELOW, scale=scale)
+    by_unit = zip(unit_names(data.first_cells, data.by), (own * _JUST_BELOW).tolist(), strict=True)
+    return Thresholds(None, tuple(data.by), dict(by_unit), scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Floors:
+    """The thresholds of a data set. Annual loss counts the losses above each unit's lowest."""
+
+    data: Panel
+    thresholds: Thresholds
+
+    @cached_property
+    def of_losses(self) -> Array:
+        """Each loss's threshold."""
+        return self.thresholds.at(self.data.losses)
+
+    @cached_property
+    def above(self) -> Array:
+        """Which losses lie above theirs."""
+        return self.data.losses[self.data.amount].to_numpy() > self.of_losses
+
+    @cached_property
+    def _regimes(self) -> Regimes:
+        return Regimes(self.data, self.thresholds)
+
+    def of_rows(self, rows: pd.DataFrame) -> Array:
+        """For each row, the equally likely thresholds of a loss that is recorded in it."""
+        regimes, rows = self._regimes, self._regimes.filled(rows)
+        if regimes.per_loss is None or regimes.per_loss in rows:
+            return self.thresholds.at(rows)[:, None]
+        wanted = regimes.of_cells[regimes.nearest_cells(rows)]
+        of_losses = regimes.of_cells[self.data.cell_of_loss]
+        marks, found = (np.arange(_QUANTILES) + 0.5) / _QUANTILES, np.empty((len(rows), _QUANTILES))
+        for regime in np.unique(wanted):
+            own = self.above & (of_losses == regime)
+            sample = self.of_losses[own if own.any() else self.above]
+            found[wanted == regime] = np.quantile(sample, marks, method="inverted_cdf")
+        return found
+
+    @cached_property
+    def origins(self) -> Array:
+        """Each unit's lowest threshold."""
+        data = self.data
+        lowest = np.full(len(data.first_cells), np.inf)
+        np.minimum.at(lowest, data.unit_of(data.cells), self.of_rows(data.cells).min(axis=1))
+        np.minimum.at(lowest, data.unit_of(data.losses), self.of_losses)
+        return lowest
+
+    @cached_property
+    def vary(self) -> bool:
+        """Whether some unit's losses were not all collected above its lowest threshold."""
+        cells = self.data.cells
+        return bool((self.of_rows(cells) > self.origins[self.data.unit_of(cells), None]).any())

@@ -1,0 +1,107 @@
+"""The forms that a tail may take, as priors on its log hazard.
+
+A loss is measured by y = log(1 + excess / scale), where the scale is a fixed share of its cell's
+median excess over the collection threshold. The hazard of y is the local Pareto index 1/ξ. It
+levels off for a power law, grows like y for a lognormal, and grows exponentially for a Weibull.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covrisk.arrays import Array
+
+#: The scale, as a share of the median excess.
+SCALE_SHARE = 0.6
+#: The y at which the rising forms have their typical hazard, well into most registers' tails.
+_PIVOT = 3.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A `form` of tail, with smooth departures from it of some `length` in y and `size`."""
+
+    name: str
+    form: str
+    length: float
+    size: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """How units differ: the deviation of their tails' log hazard, and of smooth departures."""
+
+    tail: float
+    departures: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Every prior on the tail. `widening` multiplies the deviations that are common to all units.
+
+    `least_hazard` bounds the hazard beyond a unit's largest loss, unless the data show a lower one.
+    """
+
+    xi: float = 0.8
+    widening: float = 1.0
+    least_hazard: float = 0.6
+    candidates: tuple[Candidate, ...] = (
+        Candidate("covariate GPD", "gpd", 5.0, 0.06, 1.0),
+        Candidate("covariate GPD, with bumps", "gpd", 1.5, 0.26, 1.0),
+        Candidate("lognormal tail", "lognormal", 5.0, 0.06, 0.7),
+        Candidate("lognormal tail, with bumps", "lognormal", 1.5, 0.26, 1.0),
+        Candidate("Weibull tail", "weibull", 5.0, 0.06, 0.25),
+    )
+    likenesses: tuple[Likeness, ...] = (
+        Likeness(0.1, 0.08, 1.0),
+        Likeness(0.2, 0.28, 1.0),
+        Likeness(0.45, 0.55, 0.25),
+        Likeness(1.0, 0.8, 0.02),
+    )
+
+
+def _settled(y: Array) -> Array:
+    """How far a typical GPD's hazard has risen toward its limit."""
+    return 1 / (1 + 3 * np.exp(-y))
+
+
+def _tilt(y: Array) -> Array:
+    """A change of tail that leaves the median alone: one far out, and negative in the body."""
+    return (_settled(y) - 0.42) / 0.58
+
+
+def _matern(y: Array, length: float, count: int) -> Array:
+    """The leading columns of a Matérn 3/2 process with a variance of one."""
+    distance = np.sqrt(3) * np.abs(y[:, None] - y) / length
+    values, vectors = np.linalg.eigh((1 + distance) * np.exp(-distance))
+    # The sign of an eigenvector is an accident of rounding, which must not reach the draws.
+    columns = vectors * np.sqrt(np.maximum(values, 0.0)) * np.where(vectors[0] < 0, -1, 1)
+    return columns[:, ::-1][:, :count]
+
+
+def common_prior(y: Array, candidate: Candidate, priors: Priors) -> tuple[Array, Array]:
+    """The mean log hazard, and columns whose standard normal coefficients move it."""
+    growth, line = np.log((2 + y) / (2 + _PIVOT)), y - _PIVOT
+    mean, tail = {
+        "gpd": (np.log(_settled(y) / priors.xi), [0.2 * _tilt(y)]),
+        "lognormal": (0.18 + growth, [0.15 * growth, 0.43 * _tilt(y)]),
+        "weibull": (0.2 + 0.27 * line, [0.08 * line, 0.43 * _tilt(y)]),
+    }[candidate.form]
+    # The body is left free, so that no threshold has to be chosen. Losses heap in its first bin.
+    body = [1 - _settled(y), 0.7 * np.exp(-2.5 * y), 1.0 * (y == y[0])]
+    departures = candidate.size * _matern(y, candidate.length, 8 if candidate.length > 3 else 14)
+    uncertain = np.column_stack([np.full(y.size, 0.15), *tail, departures])
+    return mean, np.column_stack([*body, priors.widening * uncertain])
+
+
+def unit_columns(y: Array) -> Array:
+    """The ways in which a unit's log hazard may differ: in its tail, in its body, and smoothly."""
+    departures = _matern(y, 3.0, 5) * _settled(y)[:, None]
+    return np.column_stack([_tilt(y), 1 - _settled(y), departures])
+
+
+def unit_deviations(likeness: Likeness) -> Array:
+    """The prior standard deviation of the coefficient of each of those columns."""
+    return np.array([likeness.tail, 0.4, *[likeness.departures] * 5])

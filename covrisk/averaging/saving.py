@@ -1,0 +1,100 @@
+"""The default model in a model file. It holds the estimate and the draws: nothing is refitted."""
+
+import base64
+from contextlib import suppress
+from dataclasses import asdict
+
+import numpy as np
+
+from covrisk.arrays import Array
+from covrisk.averaging.average import Average, Weighed
+from covrisk.averaging.fitting import Options
+from covrisk.averaging.floors import Floors
+from covrisk.averaging.model import Coefficients
+from covrisk.averaging.tails import Bins, Curves
+from covrisk.averaging.terms import Term, kri_columns
+from covrisk.errors import CovriskError
+from covrisk.model.annual.shocks import Shocks
+from covrisk.model.packing import Packed, pack_data, unpack_data
+from covrisk.model.saving import pack_fit, unpack_fit, unpack_thresholds
+
+
+def _pack_array(values: Array) -> Packed:
+    """Draws are many, and take a third of the room as bytes that they would as digits."""
+    kind = "<f4" if values.dtype == np.float32 else "<f8"
+    text = base64.b64encode(values.astype(kind).tobytes()).decode()
+    return {"type": kind, "shape": values.shape, "base64": text}
+
+
+def _unpack_array(packed: Packed) -> Array:
+    kind = {"<f4": "<f4", "<f8": "<f8"}[packed["type"]]
+    return np.frombuffer(base64.b64decode(packed["base64"]), kind).reshape(packed["shape"])
+
+
+def _pack_arrays(owner: Coefficients | Curves | Bins) -> Packed:
+    return {name: _pack_array(np.asarray(values)) for name, values in vars(owner).items()}
+
+
+def _unpack_arrays(packed: Packed) -> dict[str, Array]:
+    return {name: _unpack_array(values) for name, values in packed.items()}
+
+
+def pack_average(average: Average) -> Packed:
+    """The content of a model file."""
+    data, explicit, shocks = average.data, None, average.shocks
+    with suppress(CovriskError):  # the data are too few for one, and the average stands alone
+        explicit = pack_fit(average.fit) | {"data": None}
+    terms = {
+        name: [(term.kind, term.text, term.design.state) for term in getattr(average, name)]
+        for name in ("cell_terms", "loss_terms")
+    }
+    used = [*kri_columns(data, average.options.kris), *average.floors.thresholds.columns]
+    content = {
+        **terms,
+        "options": asdict(average.options),
+        "seed": average.seed,
+        "thresholds": asdict(average.floors.thresholds),
+        "shocks": asdict(shocks) | {"df": shocks.df if shocks.lasting else None},
+        "hazards": _pack_array(average.hazards),
+        "fitted": _pack_arrays(average.fitted),
+        "drawn": average.drawn and [_pack_arrays(part) for part in average.drawn],
+        "p_values": {name: p for name, p in average.p_values.items() if np.isfinite(p)},
+        "bins": _pack_arrays(average.bins),
+        "candidates": [vars(c) | {"hazards": _pack_array(c.hazards)} for c in average.candidates],
+        "warnings": average.warnings,
+    }
+    return {"average": content, "explicit": explicit, "data": pack_data(data, used)}
+
+
+def unpack_average(content: Packed) -> Average:
+    """The inverse of `pack_average`."""
+    data, packed, explicit = unpack_data(content["data"]), content["average"], content["explicit"]
+    options = Options(**packed["options"] | {"kris": tuple(packed["options"]["kris"])})
+    arrays, drawn = _unpack_arrays(packed["bins"]), packed["drawn"]
+    top_hazard = float(arrays.pop("top_hazard"))
+    bins = Bins(**arrays, top_hazard=top_hazard)
+    return Average(
+        floors=Floors(data, unpack_thresholds(packed["thresholds"])),
+        cell_terms=[
+            Term.learn(kind, text, data.cells, s) for kind, text, s in packed["cell_terms"]
+        ],
+        loss_terms=[
+            Term.learn(kind, text, data.losses, s) for kind, text, s in packed["loss_terms"]
+        ],
+        largest_loss=options.largest_loss,
+        shocks=Shocks(**packed["shocks"] | {"df": packed["shocks"]["df"] or np.inf}),
+        edges=bins.edges,
+        hazards=_unpack_array(packed["hazards"]),
+        fitted=Coefficients(**_unpack_arrays(packed["fitted"])),
+        drawn=drawn
+        and (Coefficients(**_unpack_arrays(drawn[0])), Curves(**_unpack_arrays(drawn[1]))),
+        p_values=packed["p_values"],
+        options=options,
+        seed=packed["seed"],
+        bins=bins,
+        candidates=[
+            Weighed(**c | {"hazards": _unpack_array(c["hazards"])}) for c in packed["candidates"]
+        ],
+        warnings=tuple(packed["warnings"]),
+        saved_fit=explicit and unpack_fit(explicit | {"data": content["data"]}),
+    )

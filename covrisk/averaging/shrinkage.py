@@ -1,0 +1,128 @@
+"""A regression whose terms are shrunk, with the amount of shrinkage itself uncertain.
+
+Each group of coefficients is normal about zero, with a standard deviation that has a lognormal
+prior. The likelihood is taken as quadratic about a central fit. That gives each standard deviation
+a posterior on a grid, and the coefficients a mixture of normal posteriors.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from covrisk.arrays import Array, quiet
+from covrisk.errors import CovriskError
+from covrisk.regression.linalg import inverse, inverse_root, make_positive, plus_diagonal
+from covrisk.regression.problem import Penalty, Problem
+from covrisk.regression.solver import Solution, Status, solve
+
+#: The grid of a standard deviation, in standard deviations of its log from the prior's median.
+_GRID = np.linspace(-2.5, 3.0, 23)
+#: The central fit and the standard deviations depend on each other, and settle in this many rounds.
+_ROUNDS = 3
+_COMPONENTS = 24
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A lognormal prior on a standard deviation: its `median`, and the deviation of its log."""
+
+    median: float
+    log_sd: float
+
+    @property
+    def grid(self) -> Array:
+        """The values that are tried."""
+        return self.median * np.exp(self.log_sd * _GRID)
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """The posterior of the first predictor's coefficients, as equally likely normal components.
+
+    `central` is the whole fit at the typical shrinkage, where the penalty is `ridge` and the
+    covariance is ``root @ root.T``.
+    """
+
+    means: Array
+    roots: Array
+    central: Solution
+    ridge: Array
+    root: Array
+
+    @property
+    def mean(self) -> Array:
+        """The posterior mean."""
+        return self.means.mean(axis=0)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the coefficients, a row each."""
+        component = rng.integers(len(self.means), size=count)
+        found = rng.standard_normal((count, self.means.shape[1]))
+        for number, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
+            found[component == number] = mean + found[component == number] @ root.T
+        return found
+
+
+def _chances(information: Array, score: Array, ridge: Array, place: slice, spread: Spread) -> Array:
+    """The posterior over one group's standard deviation, with the other coefficients unknown."""
+    covariance = inverse(plus_diagonal(information, ridge)[None])[0]
+    variances, vectors = np.linalg.eigh(covariance[place, place])
+    variances = np.maximum(variances, 1e-200)
+    known = np.maximum(1 / variances - ridge[place][0], 0.0)
+    signal = vectors.T @ covariance[place] @ score / variances
+    strength = spread.grid[:, None] ** -2
+    evidence = (signal**2 / (known + strength) + np.log(strength / (known + strength))).sum(axis=1)
+    return special.softmax((evidence - _GRID**2) / 2)
+
+
+def shrink(
+    problem: Problem,
+    y: Array,
+    start: Array,
+    priors: Sequence[tuple[slice, Spread]],
+    width: int,
+    weight: float = 1.0,
+) -> Shrunk:
+    """Fit the first `width` coefficients under `priors`, with the likelihood given a `weight`.
+
+    A weight other than one makes it a quasi-likelihood, for data that the family does not fit.
+    """
+    problem = replace(problem, penalties=[Penalty(place, None) for place, _ in priors])
+    # The first round shrinks little, so that a large effect is approached from its own side.
+    strengths = np.array([(3 * spread.median) ** -2 for _, spread in priors])
+    for _ in range(_ROUNDS):
+        central = solve(problem, y[None], start, strengths / weight, select=False, tolerance=1e-6)
+        if central.status[0] == Status.FAILED:
+            raise CovriskError(
+                "The effects of the units and KRIs could not be fitted. Check the KRIs for wild "
+                "values, or leave them out."
+            )
+        with quiet():
+            point = problem.evaluate(y[None], central.coef)
+        information = weight * make_positive(point.curvature[:, :width, :width])[0]
+        score = information @ point.coef[0, :width] + weight * point.gradient[0, :width]
+        ridge, chances = problem.ridge(strengths)[:width], []
+        for i, (place, spread) in enumerate(priors):
+            chances.append(
+                _chances(information, score, problem.ridge(strengths)[:width], place, spread)
+            )
+            strengths[i] = np.exp(-2 * chances[i] @ np.log(spread.grid))
+        start = np.append(central.coef[0, :width], start[width:])
+
+    # Each group takes evenly spaced quantiles of its posterior, in an order of its own.
+    marks, settings = (
+        (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS,
+        np.empty((_COMPONENTS, len(priors))),
+    )
+    for i, ((_, spread), found) in enumerate(zip(priors, chances, strict=True)):
+        logs = np.interp(marks, np.cumsum(found) - found / 2, np.log(spread.grid))
+        settings[:, i] = np.random.default_rng(i).permutation(np.exp(-2 * logs))
+    precisions = plus_diagonal(
+        np.repeat(information[None], _COMPONENTS, 0), problem.ridge(settings)[:, :width]
+    )
+    roots = inverse_root(precisions)
+    means = np.array([root @ (root.T @ score) for root in roots])
+    root = inverse_root(plus_diagonal(information, ridge)[None])[0]
+    return Shrunk(means, roots, central.take(0), ridge, root)
