@@ -16,6 +16,8 @@ from covrisk.tables.thresholds import Quantile, Thresholds, check_threshold
 
 #: The smallest loss must itself lie above a threshold that is taken from it.
 _JUST_BELOW = 1 - 1e-9
+#: The smallest of fewer losses than this says little about the threshold, which is put lower.
+_FEW = 10
 #: A unit with this many losses shows a threshold of its own, if the gap below its smallest is this
 #: many times the span of its five smallest.
 _ENOUGH, _GAP = 15, 3.0
@@ -32,6 +34,8 @@ def collection_thresholds(data: Panel, given: float | str | None) -> Thresholds:
     restated = PRICE_FACTOR in data.losses
     amounts = data.losses[data.amount] / (data.losses[PRICE_FACTOR] if restated else 1.0)
     lowest, units = float(amounts.min()), data.unit_of(data.losses)
+    if amounts.size < _FEW:
+        lowest *= 1 - 1 / amounts.size
     own = np.full(len(data.first_cells), lowest)
     for unit, values in amounts.groupby(units):
         smallest = values.nsmallest(5).to_numpy()

@@ -86,7 +86,8 @@ def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
     limit = np.isinf(counts.size)
     if limit.all():
         return poisson
-    return np.where(limit, poisson, -counts.size * special.log1p(-poisson / counts.size))
+    size = np.where(limit, 1.0, counts.size)
+    return np.where(limit, poisson, -size * special.log1p(-poisson / size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,12 +20,12 @@ _OWN_SIZES = np.array([0.12, 0.35, 1.0, 4.0, 20.0])
 _COMMON_SIZES = np.array([0.35, 0.9, 2.2, 6.0, 20.0, 80.0])
 #: The prior chance that the regression's own assumptions hold, by the number of periods. A short
 #: series says little about shocks, so a low chance would widen its intervals whatever the data.
-_PERIODS, _PRIOR_NONE = (10, 20, 40), (0.9, 0.45, 0.2)
+_PERIODS, _PRIOR_NONE = (10, 20, 40), (0.9, 0.4, 0.1)
 #: Otherwise, the chance that each kind of shock is absent. These priors trade false alarms under
 #: weak shocks against power under none, which benchmarks/shocks.py measures.
 _OWN_ABSENT, _COMMON_ABSENT = 0.4, 0.2
 #: A shock's chance is in proportion to its shape's entry here, and to this power of its size.
-_PRIOR_SHAPES, _PRIOR_POWER = np.array([1.8, 0.5, 2.0, 1.0, 0.5]), 0.1
+_PRIOR_SHAPES, _PRIOR_POWER = np.array([1.0, 0.5, 2.0, 1.0, 0.5]), 0.1
 #: The scale's prior is centred on one, and is worth this many cells.
 _SCALE_CELLS = 4.0
 #: Three-point Gauss-Hermite quadrature over the log of the scale.
