@@ -6,6 +6,7 @@ from .analysis.diagnostics.describe import count_matrix as count_matrix
 from .analysis.diagnostics.describe import describe as describe
 from .analysis.diagnostics.goodness import goodness_of_fit as goodness_of_fit
 from .analysis.diagnostics.influence import influence as influence
+from .analysis.diagnostics.reality import reality_check as reality_check
 from .analysis.diagnostics.residuals import dispersion as dispersion
 from .analysis.diagnostics.residuals import qq_table as qq_table
 from .analysis.diagnostics.residuals import residuals as residuals

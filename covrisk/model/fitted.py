@@ -136,6 +136,10 @@ class FittedModel:
             return "recorded losses, body included"
         return "losses above the threshold only"
 
+    def counted(self, body: bool = True) -> Array:
+        """Which of the data's losses annual loss counts."""
+        return self.above | (body and self.has_body)
+
     @cached_property
     def scores(self) -> tuple[CountScores, SizeScores]:
         """Both halves in their panel, so that inference can allow for shocks."""
@@ -187,6 +191,10 @@ class BuiltOnFit:
     def covers(self, body: bool = True, ground_up: bool = False) -> str:
         """Which losses annual loss counts, in words."""
         return self.fit.covers(body, ground_up)
+
+    def counted(self, body: bool = True) -> Array:
+        """Which of the data's losses annual loss counts."""
+        return self.fit.counted(body)
 
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves nothing."""

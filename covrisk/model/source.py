@@ -79,6 +79,9 @@ class Source(Protocol):
     def covers(self, body: bool = True, ground_up: bool = False) -> str:
         """Which losses annual loss counts, in words."""
 
+    def counted(self, body: bool = True) -> Array:
+        """Which of the data's losses annual loss counts."""
+
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves nothing."""
 

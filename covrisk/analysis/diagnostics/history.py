@@ -1,0 +1,176 @@
+"""The years that were seen, and what a source implies for those same years."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array, quiet
+from covrisk.capital.compound import Compound
+from covrisk.data.panel import Panel
+from covrisk.distributions.counts import NegativeBinomial, SharedCounts
+from covrisk.distributions.piecewise import HazardCurves, PiecewisePareto
+from covrisk.model.source import Source
+from covrisk.tables.labels import distinct_rows
+
+#: A year is whole if this much of it was observed.
+_WHOLE = 0.99
+#: Survival is tabulated at this many quantiles of the losses, and as many evenly spaced logs.
+_POINTS = 64
+#: The table reaches this many times the sum of all losses. Its last power law goes on from there.
+_REACH = 10.0
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Years:
+    """The calendar years: each cell's, and their labels, observed shares and totals."""
+
+    of_cells: Array
+    labels: list[str]
+    shares: Array
+    totals: Array
+
+    def typical_of(self, totals: Array) -> float:
+        """The median over the whole years; failing any, the total per year of observation."""
+        whole = self.shares >= _WHOLE
+        return float(np.median(totals[whole]) if whole.any() else totals.sum() / self.shares.sum())
+
+    @property
+    def typical(self) -> float:
+        """The loss in a typical year."""
+        return self.typical_of(self.totals)
+
+
+def cell_totals(data: Panel, counted: Array) -> Array:
+    """The sum of the counted losses in each cell."""
+    amounts = data.losses[data.amount].to_numpy()
+    return np.bincount(data.cell_of_loss, amounts * counted, len(data.cells))
+
+
+def years_of(source: Source) -> Years:
+    """The years of a source's data, with the totals of the losses that it counts."""
+    data = source.scope.data
+    of_cells, numbers = pd.factorize(data.cells["year"], sort=True)
+    by_period = pd.Series(data.observed).groupby([of_cells, data.cells["time"].to_numpy()]).max()
+    shares = by_period.groupby(level=0).sum().to_numpy() / data.calendar.per_year
+    labels = [
+        str(year) if share >= _WHOLE else f"part of {year}"
+        for year, share in zip(numbers, shares, strict=True)
+    ]
+    if shares.size > 1 and shares.sum() <= 1 / _WHOLE:  # one year's data, across a new year
+        of_cells, shares = np.zeros_like(of_cells), shares.sum(keepdims=True)
+        labels = [f"{data.periods[0]} to {data.periods[-1]}"]
+    totals = np.bincount(of_cells, cell_totals(data, source.counted()))
+    return Years(of_cells, labels, shares, totals)
+
+
+class ImpliedCounts:
+    """Each cell's `observed` count, with the `mean` and the shocks that the source gives it."""
+
+    def __init__(self, source: Source, years: Years, body: bool) -> None:
+        data = source.scope.data
+        size = len(data.cells)
+        self.observed = np.bincount(data.cell_of_loss[source.counted(body)], minlength=size)
+        self.unit_years = distinct_rows([data.unit_of(data.cells), years.of_cells], size)
+        self.mean = np.empty(size)
+        #: Variances of the factor on the rate: over the cell's own period, and over a year.
+        self.brief, self.yearly = np.empty(size), np.empty(size)
+        self.shared: dict[str, Array] = {}
+        self.periods: list[tuple[Array, Compound]] = []
+        for model in source.estimate(data.cells, body=body):
+            at = model.positions
+            period, annual = model.period(data.observed[at]), model.annual().frequency
+            self.periods.append((at, period))
+            self.mean[at] = period.frequency.mean
+            self.brief[at], self.yearly[at] = 1 / period.frequency.size, 1 / annual.size
+            for name, share in annual.shared.items() if isinstance(annual, SharedCounts) else ():
+                self.shared.setdefault(name, np.zeros(size))[at] = share
+
+    def pooled(self, groups: Array, weights: Array | float = 1.0) -> NegativeBinomial:
+        """The count in each group of cells, with the variance that shocks give its `weights`."""
+        parts = distinct_rows([groups, self.unit_years], groups.size)
+        first = np.unique(parts, return_index=True)[1]
+        expected = self.mean * weights
+        # A unit's periods vary by themselves, but never less than its whole year does.
+        variance = np.maximum(
+            np.bincount(parts, expected**2 * self.brief),
+            np.bincount(parts, expected * np.sqrt(self.yearly)) ** 2,
+        )
+        total = np.bincount(groups[first], variance)
+        for shares in self.shared.values():
+            common = variance * shares[first]
+            together = np.bincount(groups[first], np.sqrt(common)) ** 2
+            total += np.maximum(together - np.bincount(groups[first], common), 0.0)
+        with quiet():
+            size = np.where(total > 0, np.bincount(groups, expected) ** 2 / total, np.inf)
+        return NegativeBinomial(np.bincount(groups, self.mean), size)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What a source implies for its own cells. Its cost does not grow with the losses."""
+
+    source: Source
+
+    @property
+    def data(self) -> Panel:
+        """The data that were fitted."""
+        return self.source.scope.data
+
+    @cached_property
+    def years(self) -> Years:
+        """The years that were seen."""
+        return years_of(self.source)
+
+    @cached_property
+    def amounts(self) -> Array:
+        """The losses that the source counts, largest first."""
+        return np.sort(self.data.losses[self.data.amount].to_numpy()[self.source.counted()])[::-1]
+
+    @cached_property
+    def counts(self) -> ImpliedCounts:
+        """The counts of those losses."""
+        return ImpliedCounts(self.source, self.years, body=True)
+
+    @cached_property
+    def modelled_counts(self) -> ImpliedCounts:
+        """The counts that the frequency describes, which leave out any body."""
+        if self.source.counted(body=False).sum() == self.amounts.size:
+            return self.counts
+        return ImpliedCounts(self.source, self.years, body=False)
+
+    def survival(self, amounts: Array) -> Array:
+        """The chance that a loss exceeds each amount, with a row for each cell."""
+        found = np.empty((len(self.data.cells), amounts.size))
+        for positions, period in self.counts.periods:
+            found[positions] = np.transpose(period.severity.sf(amounts[:, None]))
+        return found
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """Amounts that rise from zero, and each cell's survival at them."""
+        amounts = self.amounts[self.amounts > 0]
+        logs = np.append(
+            np.log(np.quantile(amounts, np.linspace(0, 1, _POINTS))),
+            np.linspace(np.log(amounts[-1] / 2), np.log(_REACH * amounts.sum()), _POINTS),
+        )
+        grid = np.append(0.0, np.exp(np.unique(logs.round(4))))
+        return grid, self.survival(grid)
+
+    def totals(self, groups: Array) -> Compound:
+        """The total in each group of cells, as one count of losses of their pooled severity."""
+        grid, survival = self.table
+        above = np.zeros((groups.max() + 1, grid.size))
+        np.add.at(above, groups, self.counts.mean[:, None] * survival)
+        edges = np.log1p(grid / grid[1])
+        hazards = -np.diff(np.log(np.maximum(above, _TINY))) / np.diff(edges)
+        # Where nothing is left, any steep hazard will do; where none is lost, any slight one.
+        hazards = np.where(above[:, :-1] > _TINY, np.maximum(hazards, 1e-9), 10.0)
+        curves = HazardCurves(edges[:-1], hazards)
+        severity = PiecewisePareto(curves, np.arange(len(above)), 0.0, grid[1])
+        # A shock matters to a total as much as the losses that it multiplies.
+        seen = grid <= 2 * self.amounts[0]
+        sizes = np.trapezoid(survival[:, seen], grid[seen])
+        return Compound(self.counts.pooled(groups, sizes), severity)
