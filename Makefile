@@ -26,6 +26,15 @@ studies: .venv/installed
 	.venv/bin/python benchmarks/kri_tests.py
 	.venv/bin/python benchmarks/rce.py
 	.venv/bin/python benchmarks/shortcuts.py
+	.venv/bin/python benchmarks/arena.py
+	.venv/bin/python benchmarks/held_out.py
+	.venv/bin/python benchmarks/arena.py --held-out
+	.venv/bin/python benchmarks/arena.py --effects
+	.venv/bin/python benchmarks/arena.py --effects --held-out
+	.venv/bin/python benchmarks/reality.py
+	.venv/bin/python benchmarks/shocks.py
+	.venv/bin/python benchmarks/percent_coverage.py
+	.venv/bin/python benchmarks/correlations.py
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

@@ -7,6 +7,10 @@ above    The share that lie wholly below it.
 width    The median of upper over lower.
 score    The interval score on logs: log width, plus 40 times any miss. Lower is better.
 seconds  Processor time for one answer.
+
+With --effects, the subject is the per cent change in each unit's VaR when the KRI rises by 1.
+`truth`, `estimate` and `width` are then medians in percentage points, and `below` is the share
+of intervals that lie wholly above the truth.
 """
 
 import argparse
@@ -17,6 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from held_out import held_out_worlds
 from joblib import Parallel, delayed
 from known_truth import FLOOR, Population, Recorded, World, lognormal, one
 from scipy import stats
@@ -53,7 +58,7 @@ def worlds():
         "gpd_unlike": pareto_units(np.full(8, 12.5), np.linspace(0.15, 1.1, 8)),
         "gpd_sparse": pareto_units(np.geomspace(0.5, 7, 24), shuffled),
         "lognormal": four_lines(lambda s: one(lognormal(9, 2.1, s))),
-        "lognormal_moving": four_lines(lambda s: one(lognormal(10, 1.8, s)), moving=True),
+        "lognormal_moving": moving_worlds()["lognormal_moving"],
         "burr": four_lines(lambda s: one(stats.burr12(0.8, 2, scale=2e4 * s))),
         "weibull": four_lines(lambda s: one(stats.weibull_min(0.3, scale=1e4 * s))),
         "body_and_tail": four_lines(
@@ -76,6 +81,14 @@ def worlds():
     return found
 
 
+def moving_worlds():
+    """The worlds in which the effect of a KRI is measured."""
+    return {
+        "lognormal_moving": four_lines(lambda s: one(lognormal(10, 1.8, s)), moving=True),
+        "gpd_moving": four_lines(lambda s: one(stats.genpareto(0.65, FLOOR, 4e4 * s)), moving=True),
+    }
+
+
 def fit(world, losses):
     """The default model, told what a user would know and nothing of the truth."""
     by, period = list(world.by), world.period
@@ -93,6 +106,15 @@ def default_answer(world, losses):
     units = best.capital(world.level, at=last).sort_values(list(world.by))
     firm = cr.Firm(best).capital(level=world.level, period=str(world.cells[world.period].iloc[-1]))
     return pd.concat([units, firm])[["var", "lower", "upper"]].to_numpy()
+
+
+def default_effect(world, losses):
+    """Each unit's per cent change in its last VaR when the KRI rises by 1, with the interval."""
+    _, best = fit(world, losses)
+    table = cr.sensitivity(best, "kri", cr.Shift(by=1), level=world.level)
+    return table.sort_values(list(world.by))[
+        ["percent", "percent_lower", "percent_upper"]
+    ].to_numpy()
 
 
 def scores(errors):
@@ -136,6 +158,25 @@ def play(worlds, seeds, answer=default_answer, jobs=1):
     return pd.DataFrame(rows).T
 
 
+def play_effects(worlds, seeds, answer=default_effect, jobs=1):
+    """A row for each world: how well its intervals hold the KRI's true per cent effect."""
+    rows = {}
+    for name, world in worlds.items():
+        found, seconds = answers(answer, world, seeds, jobs)
+        point, low, high = np.moveaxis(found, -1, 0)
+        truth = world.true_effect
+        rows[name] = {
+            "truth": np.median(truth),
+            "estimate": np.median(point),
+            "cover": np.mean((low <= truth) & (truth <= high)),
+            "above": np.mean(high < truth),
+            "below": np.mean(low > truth),
+            "width": np.median(high - low),
+            "seconds": seconds,
+        }
+    return pd.DataFrame(rows).T
+
+
 def markdown(table):
     """The table with a last row of means, and its shares in per cent."""
     shares = ("cover", "above", "below", "firm_cover")
@@ -143,6 +184,14 @@ def markdown(table):
     for name, row in [*table.iterrows(), ("mean", table.mean())]:
         lines.append([name, *(f"{v:.1%}" if k in shares else f"{v:.2f}" for k, v in row.items())])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def offered_worlds(held_out, effects):
+    if held_out:
+        return {
+            name: world for name, world in held_out_worlds().items() if world.moving or not effects
+        }
+    return moving_worlds() if effects else worlds()
 
 
 def main():
@@ -153,15 +202,18 @@ def main():
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--held-out", action="store_true", help="the worlds kept out of the design")
+    parser.add_argument("--effects", action="store_true", help="score a KRI's per cent effect")
     options = parser.parse_args()
     if options.samples < 1:
         parser.error("--samples must be at least 1")
-    offered = worlds()
+    offered = offered_worlds(options.held_out, options.effects)
     if unknown := [name for name in options.names if name not in offered]:
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(offered)}")
     chosen = {name: offered[name] for name in options.names or offered}
     seeds = range(options.first_seed, options.first_seed + options.samples)
-    print(markdown(play(chosen, seeds, jobs=options.jobs)))
+    study = play_effects if options.effects else play
+    print(markdown(study(chosen, seeds, jobs=options.jobs)))
 
 
 if __name__ == "__main__":

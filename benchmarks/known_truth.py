@@ -56,7 +56,9 @@ def true_var(units, level, negbin_size=None, points=2**16):
         return sum(rate * sf(x) for rate, sf in units)
 
     x = np.geomspace(1, 1e16, 20_000)
-    x = x[: np.argmax(tail(x) < 1 - level) + 1]
+    # Some of scipy's survival functions underflow far beyond the point that is sought.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        x = x[: np.argmax(tail(x) < 1 - level) + 1]
     step = 4 * (x[-1] + np.trapezoid(tail(x), x)) / points
     # Tilting keeps the mass beyond the lattice from wrapping round to its start.
     tilt = np.exp(-14 * np.arange(points) / points)
