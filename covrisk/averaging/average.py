@@ -29,8 +29,8 @@ BELOW_COLLECTION = "at or below the collection threshold"
 _FEW_IN_ALL, _FEW_IN_A_UNIT = 200, 10
 #: Other priors that a validator might hold, to show how much the answer owes to ours.
 _OTHER_PRIORS = {
-    "a GPD's ξ is centred on 0.5, not 0.8": Priors(xi=0.5),
-    "a GPD's ξ is centred on 1.1, not 0.8": Priors(xi=1.1),
+    "a GPD's ξ is centred on 0.6, not 0.9": Priors(xi=0.6),
+    "a GPD's ξ is centred on 1.2, not 0.9": Priors(xi=1.2),
     "the priors on the tail are twice as wide": Priors(widening=2.0),
     "ξ has no bound beyond the largest loss": Priors(least_hazard=0.0),
     "the units' tails hardly borrow from each other": Priors(likenesses=(Likeness(1.0, 0.8, 1.0),)),

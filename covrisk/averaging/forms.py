@@ -19,10 +19,15 @@ _PIVOT = 3.0
 
 @dataclass(frozen=True)
 class Candidate:
-    """A `form` of tail, with smooth departures from it of some `length` in y and `size`."""
+    """A `form` of tail, and its prior `weight`.
+
+    `tilt` is the deviation of the far tail's log hazard from the form's usual one. Smooth
+    departures from the form have some `length` in y, and the deviation `size`.
+    """
 
     name: str
     form: str
+    tilt: float
     length: float
     size: float
     weight: float
@@ -44,20 +49,20 @@ class Priors:
     `least_hazard` bounds the hazard beyond a unit's largest loss, unless the data show a lower one.
     """
 
-    xi: float = 0.8
+    xi: float = 0.9
     widening: float = 1.0
-    least_hazard: float = 0.6
+    least_hazard: float = 0.62
     candidates: tuple[Candidate, ...] = (
-        Candidate("covariate GPD", "gpd", 5.0, 0.06, 1.0),
-        Candidate("covariate GPD, with bumps", "gpd", 1.5, 0.26, 1.0),
-        Candidate("lognormal tail", "lognormal", 5.0, 0.06, 0.7),
-        Candidate("lognormal tail, with bumps", "lognormal", 1.5, 0.26, 1.0),
-        Candidate("Weibull tail", "weibull", 5.0, 0.06, 0.25),
+        Candidate("covariate GPD", "gpd", 0.4, 5.0, 0.06, 0.2),
+        Candidate("covariate GPD, with bumps", "gpd", 0.2, 1.2, 0.42, 0.24),
+        Candidate("lognormal tail", "lognormal", 0.3, 5.0, 0.06, 0.06),
+        Candidate("lognormal tail, with bumps", "lognormal", 0.3, 1.5, 0.35, 0.46),
+        Candidate("Weibull tail", "weibull", 0.3, 5.0, 0.06, 0.04),
     )
     likenesses: tuple[Likeness, ...] = (
-        Likeness(0.1, 0.08, 1.0),
-        Likeness(0.2, 0.28, 1.0),
-        Likeness(0.45, 0.55, 0.25),
+        Likeness(0.09, 0.08, 1.0),
+        Likeness(0.2, 0.26, 0.8),
+        Likeness(0.45, 0.55, 0.2),
         Likeness(1.0, 0.8, 0.02),
     )
 
@@ -84,15 +89,16 @@ def _matern(y: Array, length: float, count: int) -> Array:
 def common_prior(y: Array, candidate: Candidate, priors: Priors) -> tuple[Array, Array]:
     """The mean log hazard, and columns whose standard normal coefficients move it."""
     growth, line = np.log((2 + y) / (2 + _PIVOT)), y - _PIVOT
-    mean, tail = {
-        "gpd": (np.log(_settled(y) / priors.xi), [0.2 * _tilt(y)]),
-        "lognormal": (0.18 + growth, [0.15 * growth, 0.43 * _tilt(y)]),
-        "weibull": (0.2 + 0.27 * line, [0.08 * line, 0.43 * _tilt(y)]),
+    mean, slopes = {
+        "gpd": (-np.log(priors.xi * (1 + 2.6 * np.exp(-1.9 * y))), []),
+        "lognormal": (0.1 + 0.9 * growth, [0.15 * growth]),
+        "weibull": (0.2 + 0.27 * line, [0.08 * line]),
     }[candidate.form]
     # The body is left free, so that no threshold has to be chosen. Losses heap in its first bin.
-    body = [1 - _settled(y), 0.7 * np.exp(-2.5 * y), 1.0 * (y == y[0])]
+    body = [1.2 * (1 - _settled(y)), 0.7 * np.exp(-2.5 * y), 1.0 * (y == y[0])]
     departures = candidate.size * _matern(y, candidate.length, 8 if candidate.length > 3 else 14)
-    uncertain = np.column_stack([np.full(y.size, 0.15), *tail, departures])
+    level, tilt = np.full(y.size, 0.15), candidate.tilt * _tilt(y)
+    uncertain = np.column_stack([level, *slopes, tilt, departures])
     return mean, np.column_stack([*body, priors.widening * uncertain])
 
 
