@@ -1,7 +1,8 @@
 """`Average`: the default model with its evidence, and the explicit fit that stands beside it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -20,13 +21,17 @@ from covrisk.data.panel import Panel
 from covrisk.distributions.parametric import flatten
 from covrisk.errors import listing
 from covrisk.model.fitted import FittedModel, StandsBesideFit
-from covrisk.model.source import Source
+from covrisk.model.source import Annual, Refitter, Source
 from covrisk.parallel import Workers, single_threaded
 from covrisk.uncertainty.resampled import normal_approximation
 
 BELOW_COLLECTION = "at or below the collection threshold"
 #: With fewer losses than this in all, or in a unit, the reader is told what the figure rests on.
 _FEW_IN_ALL, _FEW_IN_A_UNIT = 200, 10
+#: In ranking losses by influence, the other units count as this many of a unit's own losses.
+_BORROWED = 50
+#: That ranking is rough, so this many more losses are refitted than were asked for.
+_SPARE_SUSPECTS = 2
 #: Other priors that a validator might hold, to show how much the answer owes to ours.
 _OTHER_PRIORS = {
     "a GPD's ξ is centred on 0.6, not 0.9": Priors(xi=0.6),
@@ -88,11 +93,43 @@ class Average(AverageModel, StandsBesideFit):
         """The draws are of the posterior, which gives only one kind of interval."""
         return self
 
-    def refitted(self, data: Panel, covariates: bool = True) -> AverageModel:
-        """The estimate from other data; without `covariates`, from the units alone."""
+    @property
+    def failed(self) -> bool:
+        """Never: the priors give every candidate a maximum, and a failure is an error."""
+        return False
+
+    def counted(self, body: bool = True, losses: pd.DataFrame | None = None) -> Array:
+        """Which of the data's losses annual loss counts, or which of some other `losses`."""
+        if losses is None:
+            return self.floors.above
+        return losses[self.data.amount].to_numpy() > self.floors.thresholds.at(losses)
+
+    def sketch(self, rows: pd.DataFrame, body: bool = True) -> Sequence[Annual]:
+        """The estimate itself, which mixes nothing and so is already quick."""
+        return self.estimate(rows)
+
+    def residuals(self) -> pd.DataFrame:
+        """The fitted losses, with −log S under each one's own distribution as `exponential`."""
+        depths = self.exponential_residuals()
+        if self.options.collection_threshold is None:
+            # The loss that gave the threshold would lie at zero, and look like an outlier.
+            depths = np.maximum(depths, 0.5 / depths.size)
+        return self.data.losses[self.floors.above].assign(exponential=depths)
+
+    def refitter(self, covariates: bool = True) -> Refitter:
+        """What fits the same model to other data; without `covariates`, its unit terms alone."""
         options = self.options if covariates else replace(self.options, kris=(), trend=False)
-        with single_threaded():
-            return fit_average(data, options, 0, self.seed, Workers()).model
+        return partial(average_of, options=options, replicates=0, seed=self.seed, workers=Workers())
+
+    def suspects(self, rows: pd.DataFrame, var: Array, level: float, top: int) -> Array:
+        """Positions of losses, among which should be the `top` that move the rows' `var` most."""
+        data, fitted = self.data, np.flatnonzero(self.floors.above)
+        units = data.unit_of(data.losses)[fitted]
+        own_var = np.bincount(data.unit_of(rows), var, len(data.first_cells))
+        # A loss pulls on its own unit's tail, and through the common tail on every unit's.
+        reach = own_var[units] / (np.bincount(units)[units] + _BORROWED) + var.sum() / fitted.size
+        pull = reach * np.expm1(self.exponential_residuals() / 2)
+        return fitted[np.argsort(-pull)[: top + _SPARE_SUSPECTS]]
 
     def candidate_table(self, level: float) -> pd.DataFrame:
         """The table of `Auto.candidates`."""

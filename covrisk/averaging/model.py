@@ -88,10 +88,6 @@ class AverageModel:
             return "losses above the lowest collection threshold, recorded or not"
         return "recorded losses"
 
-    def counted(self, body: bool = True) -> Array:
-        """Which of the data's losses annual loss counts."""
-        return self.floors.above
-
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves neither the rate nor the scale."""
         return self.p_values.get(kri, np.nan)

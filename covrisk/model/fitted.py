@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,16 @@ from covrisk.data.account import Account
 from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError
 from covrisk.model.adapters import CountModel, adapt
-from covrisk.model.annual.mixing import Mixing
+from covrisk.model.annual.mixing import ROUGH_VALUES, Mixing
 from covrisk.model.annual.model import AnnualModel
 from covrisk.model.annual.planning import Planner
 from covrisk.model.annual.shocks import steadied
+from covrisk.model.baseline import without_covariates
+from covrisk.model.leverage import first_order_changes
 from covrisk.model.results import beside
 from covrisk.model.scope import Change, Scope
 from covrisk.model.scores import CountScores, SizeScores, joint_p_value
-from covrisk.model.source import Drawn
+from covrisk.model.source import Drawn, Refitter
 from covrisk.model.specification import Inputs, Specification, inputs_for
 from covrisk.regression.counts import Frequency, fit_counts
 from covrisk.regression.sizes import BELOW, SizeEstimate, fit_sizes, threshold_columns
@@ -136,9 +138,31 @@ class FittedModel:
             return "recorded losses, body included"
         return "losses above the threshold only"
 
-    def counted(self, body: bool = True) -> Array:
-        """Which of the data's losses annual loss counts."""
-        return self.above | (body and self.has_body)
+    def counted(self, body: bool = True, losses: pd.DataFrame | None = None) -> Array:
+        """Which of the data's losses annual loss counts, or which of some other `losses`."""
+        above = self.above
+        if losses is not None:
+            above = losses[self.data.amount].to_numpy() > self.severity.thresholds.at(losses)
+        return above | (body and self.has_body)
+
+    def sketch(self, rows: pd.DataFrame, body: bool = True) -> list[AnnualModel]:
+        """As `estimate`, but quicker and rougher where per-loss KRIs must be mixed."""
+        return self.planner.plan(rows, body=body, most_values=ROUGH_VALUES)
+
+    def residuals(self) -> pd.DataFrame:
+        """The fitted losses, with −log S under each one's own distribution as `exponential`."""
+        return loss_residuals(self.severity)
+
+    def refitter(self, covariates: bool = True) -> Refitter:
+        """What fits the same model to other data; without `covariates`, its unit terms alone."""
+        model = self.model if covariates else without_covariates(self.model, self.data.by)
+        return partial(refit, model)
+
+    def suspects(self, rows: pd.DataFrame, var: Array, level: float, top: int) -> Array:
+        """Positions of losses, among which should be the `top` that move the rows' `var` most."""
+        fitted = np.flatnonzero(self.mixing.fitted)
+        changes = first_order_changes(self.planner, rows, var, level)[: fitted.size]
+        return fitted[np.argsort(-np.abs(changes))[: 2 * top]]
 
     @cached_property
     def scores(self) -> tuple[CountScores, SizeScores]:
@@ -192,9 +216,30 @@ class BuiltOnFit:
         """Which losses annual loss counts, in words."""
         return self.fit.covers(body, ground_up)
 
-    def counted(self, body: bool = True) -> Array:
-        """Which of the data's losses annual loss counts."""
-        return self.fit.counted(body)
+    def counted(self, body: bool = True, losses: pd.DataFrame | None = None) -> Array:
+        """Which of the data's losses annual loss counts, or which of some other `losses`."""
+        return self.fit.counted(body, losses)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the search for the estimate failed, so that it means nothing."""
+        return self.fit.failed
+
+    def sketch(self, rows: pd.DataFrame, body: bool = True) -> list[AnnualModel]:
+        """As `estimate`, but quicker and rougher where per-loss KRIs must be mixed."""
+        return self.fit.sketch(rows, body)
+
+    def residuals(self) -> pd.DataFrame:
+        """The fitted losses, with −log S under each one's own distribution as `exponential`."""
+        return self.fit.residuals()
+
+    def refitter(self, covariates: bool = True) -> Refitter:
+        """What fits the same model to other data; without `covariates`, its unit terms alone."""
+        return self.fit.refitter(covariates)
+
+    def suspects(self, rows: pd.DataFrame, var: Array, level: float, top: int) -> Array:
+        """Positions of losses, among which should be the `top` that move the rows' `var` most."""
+        return self.fit.suspects(rows, var, level, top)
 
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves nothing."""
@@ -208,6 +253,13 @@ class StandsBesideFit(ABC):
     @abstractmethod
     def fit(self) -> FittedModel:
         """The explicit fit."""
+
+
+def loss_residuals(severity: SizeEstimate) -> pd.DataFrame:
+    """The fitted losses, with −log S under each one's own distribution as `exponential`."""
+    regression = severity.regression
+    depths = -np.asarray(severity.fitted().logsf(regression.y))
+    return severity.data.assign(exponential=regression.unsort(depths))
 
 
 def fit_severity(model: Specification, inputs: Inputs) -> SizeEstimate:

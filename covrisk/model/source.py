@@ -1,6 +1,6 @@
 """`Source`: what every analysis takes. A fit, a bootstrap and an average are sources."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.capital.compound import Compound
+from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError, check_probability, warn
 from covrisk.model.scope import Change, Scope
 
@@ -56,6 +57,10 @@ class Source(Protocol):
     def replicates(self) -> int:
         """The number of draws; 0 if it gives no intervals."""
 
+    @property
+    def failed(self) -> bool:
+        """Whether the search for the estimate failed, so that it means nothing."""
+
     def estimate(
         self,
         rows: pd.DataFrame,
@@ -79,11 +84,27 @@ class Source(Protocol):
     def covers(self, body: bool = True, ground_up: bool = False) -> str:
         """Which losses annual loss counts, in words."""
 
-    def counted(self, body: bool = True) -> Array:
-        """Which of the data's losses annual loss counts."""
+    def counted(self, body: bool = True, losses: pd.DataFrame | None = None) -> Array:
+        """Which of the data's losses annual loss counts, or which of some other `losses`."""
+
+    def sketch(self, rows: pd.DataFrame, body: bool = True) -> Sequence[Annual]:
+        """As `estimate`, but quicker and rougher where per-loss KRIs must be mixed."""
+
+    def residuals(self) -> pd.DataFrame:
+        """The fitted losses, with −log S under each one's own distribution as `exponential`."""
+
+    def refitter(self, covariates: bool = True) -> "Refitter":
+        """What fits the same model to other data; without `covariates`, its unit terms alone."""
+
+    def suspects(self, rows: pd.DataFrame, var: Array, level: float, top: int) -> Array:
+        """Positions of losses, among which should be the `top` that move the rows' `var` most."""
 
     def p_value(self, kri: str) -> float:
         """The joint test that a KRI moves nothing."""
+
+
+#: It is small, and can be sent to other processes. What it returns has no draws.
+Refitter = Callable[[Panel], Source]
 
 
 class Result:

@@ -14,7 +14,7 @@ from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import FittedModel
 from covrisk.model.results import Column, beside, value_at_risk
-from covrisk.model.source import Result
+from covrisk.model.source import Result, source_of
 from covrisk.parallel import Workers, settle_seed, single_threaded
 from covrisk.tables.columns import RowsLike
 from covrisk.uncertainty.pivots import Refitted
@@ -112,7 +112,8 @@ def reduced_bias(
 
     Parameters
     ----------
-    source : LossFit or Bootstrap
+    source : LossFit, Bootstrap or Auto
+        For an `Auto`, both figures are those of the covariate GPD beside it, with a warning.
     level : float
     period, at : optional
         The period, by default the last; or other rows, as for `LossFit.capital`.
@@ -127,6 +128,11 @@ def reduced_bias(
         `var` (the plain estimate), `rce`, `c`, and `c_from`: "given", "table" or "simulation".
     """
     fit = fitted_of(source)
+    if fit.scope is not source_of(source).scope:
+        warn(
+            "RCE corrects one parametric family, so `var` and `rce` are those of the covariate GPD "
+            "beside the default model, and not of the average."
+        )
     (level,) = check_levels(float(level))
     if not fit.severity.converged:
         raise CovriskError("RCE needs a severity with an interior maximum. See the fit's warnings.")

@@ -1,29 +1,21 @@
 """A rolling-origin backtest: each period is forecast from a fit to the periods before it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from covrisk.analysis.defaults import quoted
 from covrisk.arrays import Array
-from covrisk.data.external import SOURCE
 from covrisk.data.known import Rhythm, known_before, rhythm_of
 from covrisk.data.labels import plain, unit_keys
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_choice, listing, warn
-from covrisk.formula.parse import parse
-from covrisk.model.fit import fitted_of
-from covrisk.model.fitted import refit
-from covrisk.model.halves import frequency_of
 from covrisk.model.results import beside
-from covrisk.model.source import Result, Source
-from covrisk.model.specification import Specification
+from covrisk.model.source import Refitter, Result, Source, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed, stream
-from covrisk.regression.counts import Frequency
 from covrisk.tables.labels import CLOCK
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
@@ -59,29 +51,6 @@ class Backtest:
         )
 
 
-def _units_only(text: str, by: Sequence[str]) -> str:
-    """A formula with only its terms in the columns that define the units."""
-    formula, kept = parse(text), []
-    for term in formula.algebra.split(" + ")[1:]:
-        names = [name for key in term.split(":") for name in formula.factors[key].variables]
-        if set(names) <= set(by):
-            kept.append(":".join(map(quoted, names)))
-    for factor in formula.smooths:
-        if factor.function == "re" and set(factor.variables) <= set(by):
-            kept.append(f"re({', '.join(map(quoted, factor.variables))})")
-    return " + ".join(kept) or "1"
-
-
-def _without_covariates(
-    model: Specification, counts: Frequency, by: Sequence[str]
-) -> Specification:
-    formulas = {
-        name: _units_only(text, [*by, SOURCE]) for name, text in model.severity.formulas.items()
-    }
-    frequency = replace(counts, formula=_units_only(counts.formula, by))
-    return replace(model, frequency=frequency, severity=model.severity.replace(**formulas))
-
-
 def _forecast(fit: Source, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
     quantiles = np.empty((_SCORED.size, len(rows)))
@@ -101,7 +70,7 @@ def _score(quantiles: Array, totals: Array, floor: float) -> Array:
 
 
 def _one_origin(
-    models: Sequence[Specification],
+    refitters: Sequence[Refitter],
     data: Panel,
     carried: list[str],
     slow: Mapping[str, Rhythm],
@@ -118,16 +87,12 @@ def _one_origin(
     latest = past.cells.set_axis(past_keys)[~pd.Index(past_keys).duplicated(keep="last")]
     rows = rows.assign(**{name: latest.loc[keys[now], name].array for name in carried})
     try:
-        fits = [refit(model, past) for model in models]
+        fits = [refit(past) for refit in refitters]
         if any(fit.failed for fit in fits):
             raise CovriskError("A fit did not converge.")
         losses = data.losses[now[data.cell_of_loss]]
         amounts = losses[data.amount].to_numpy()
-        counted = (
-            fits[0].has_body | (amounts > fits[0].severity.thresholds.at(losses))
-            if len(losses)
-            else 0
-        )
+        counted = fits[0].counted(losses=losses) if len(losses) else 0
         totals = np.bincount(
             data.cell_of_loss[now[data.cell_of_loss]], amounts * counted, len(data.cells)
         )[now]
@@ -138,7 +103,7 @@ def _one_origin(
         return str(error)
     # A period with no loss ties with all others like it, so its transform is drawn at random.
     pit = np.where(totals > 0, below, below * stream(seed, int(time * 24)).random(totals.size))
-    floor = float(fits[0].severity.data[data.amount].min())
+    floor = float(fits[0].scope.losses[data.amount].min())
     results = {"total": totals, "median": quantiles[1], "q95": quantiles[3], "pit": pit}
     results |= {
         "score": _score(quantiles, totals, floor),
@@ -158,11 +123,12 @@ def backtest(
 ) -> Backtest:
     """Refit before each period, and compare the forecast of each unit's total with the outcome.
 
-    The baseline is the same model with only its unit terms. The tests treat cells as independent.
+    The baseline is the same model with only its unit terms; that of `auto` keeps its seasons. The
+    tests treat cells as independent.
 
     Parameters
     ----------
-    source : LossFit or Bootstrap
+    source : LossFit, Bootstrap or Auto
         Only its model and data are used; the coefficients are estimated again at each origin.
     start : period, optional
         The first period to forecast. By default, the second half of the periods are.
@@ -171,10 +137,11 @@ def backtest(
         yearly value among quarters or months is known only once its year has ended.
     seed, n_jobs, scheduler
     """
-    fit = fitted_of(source)
-    models = fit.model, _without_covariates(fit.model, frequency_of(source).model, fit.data.by)
+    fit = source_of(source)
+    refitters = fit.refitter(), fit.refitter(covariates=False)
     check_choice("covariates", covariates, ("last", "actual"))
-    data, times = fit.data, np.unique(fit.data.cells["time"])
+    data = fit.scope.data
+    times = np.unique(data.cells["time"])
     if data.fill in ("mean", "interpolate"):
         warn(
             f'Any covariates filled by "{data.fill}" hold later values. For a backtest, use '
@@ -195,7 +162,7 @@ def backtest(
             "backtest uses each only once they have ended. If it is known ahead, use "
             'covariates="actual".'
         )
-    one = partial(_one_origin, models, data, carried, slow, settle_seed(seed))
+    one = partial(_one_origin, refitters, data, carried, slow, settle_seed(seed))
     results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
     reasons = {
         data.calendar.label(int(data.calendar.of_time(t))): r

@@ -81,7 +81,8 @@ def cross_check(fit: FitOrHalf) -> pd.DataFrame:
 
     Returns, for each `package`, what it shared with our fit (`basis`), its `loglik`, and the
     largest and mean relative difference of its fitted means from ours. statsmodels should agree
-    closely; pyGAM uses other splines, so a few per cent is usual.
+    closely; pyGAM uses other splines, so a few per cent is usual. Given an `Auto`, it checks the
+    frequency of the covariate GPD beside it, and not the average's.
     """
     counts = frequency_of(fit)
     ours, y = counts.fitted(), counts.regression.y

@@ -58,7 +58,8 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    fit : LossFit or SeverityFit
+    fit : LossFit, SeverityFit or Auto
+        For an `Auto` it tests the covariate GPD beside it. `reality_check` tests the average.
     replicates, seed, n_jobs, scheduler
         As for `bootstrap`.
     by : str or list of str, optional

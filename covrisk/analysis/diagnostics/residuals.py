@@ -8,10 +8,11 @@ from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.distributions.counts import Counts
 from covrisk.errors import check_choice, check_count, check_probability
+from covrisk.model.fitted import loss_residuals
 from covrisk.model.halves import By, FitOrHalf, frequency_of, groups_of, severity_of
+from covrisk.model.source import Result, source_of
 from covrisk.parallel import settle_seed, stream
-from covrisk.regression.counts import CountEstimate, FrequencyFit
-from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.counts import FrequencyFit
 from covrisk.regression.solver import Status
 from covrisk.uncertainty import refits
 
@@ -26,21 +27,23 @@ def residuals(fit: FitOrHalf, seed: int | None = 0) -> pd.DataFrame:
 
     A severity, or a whole fit, gives `exponential` (−log S) and `quantile` (its normal score).
     A frequency gives `observed`, `expected`, `pearson` and a `quantile` randomised by `seed`.
+    Those of an `Auto` are under the average; those of its halves are under the covariate GPD.
     """
-    half: CountEstimate | SizeEstimate
-    if isinstance(fit, FrequencyFit):
-        half = frequency_of(fit)
-        counts, y = half.fitted(), half.regression.y
-        found = {
-            "observed": y,
-            "expected": counts.mean,
-            "pearson": (y - counts.mean) / np.sqrt(counts.var()),
-            "quantile": special.ndtri(count_probabilities(counts, y, stream(settle_seed(seed)))),
-        }
-    else:
-        half = severity_of(fit)
-        exponential = refits.exponential_residuals(half)
-        found = {"exponential": exponential, "quantile": -special.ndtri_exp(-exponential)}
+    if not isinstance(fit, FrequencyFit):
+        table = (
+            source_of(fit).residuals()
+            if isinstance(fit, Result)
+            else loss_residuals(severity_of(fit))
+        )
+        return table.assign(quantile=-special.ndtri_exp(-table["exponential"].to_numpy()))
+    half = frequency_of(fit)
+    counts, y = half.fitted(), half.regression.y
+    found = {
+        "observed": y,
+        "expected": counts.mean,
+        "pearson": (y - counts.mean) / np.sqrt(counts.var()),
+        "quantile": special.ndtri(count_probabilities(counts, y, stream(settle_seed(seed)))),
+    }
     return half.data.assign(
         **{name: half.regression.unsort(values) for name, values in found.items()}
     )
@@ -58,7 +61,7 @@ def qq_table(
 
     Parameters
     ----------
-    fit : LossFit, SeverityFit or FrequencyFit
+    fit : LossFit, Auto, SeverityFit or FrequencyFit
     by : str or list of str, optional
         Columns whose groups are taken one by one.
     scale : {"normal", "exponential"}
@@ -95,6 +98,7 @@ def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> p
 
     Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
     its one-sided `p_value` from refits to simulated counts, and `zeros` observed and expected.
+    Given an `Auto`, it tests the frequency of the covariate GPD beside it, and not the average's.
     """
     half = frequency_of(fit)
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)

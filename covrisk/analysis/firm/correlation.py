@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from covrisk.analysis.diagnostics.history import cell_totals
 from covrisk.analysis.diagnostics.residuals import count_probabilities
 from covrisk.arrays import Array, Values
 from covrisk.data.labels import unit_names
 from covrisk.errors import CovriskError, warn
-from covrisk.model.annual.mixing import ROUGH_VALUES
-from covrisk.model.fitted import FittedModel
+from covrisk.model.source import Source
 from covrisk.parallel import stream
 
 _FEWEST_PERIODS, _ENOUGH_PERIODS = 5, 20
@@ -21,17 +21,16 @@ _LEAST_EIGENVALUE = 1e-8
 _LONGEST_MEMORY = 0.99
 
 
-def _transforms(fit: FittedModel, on: str, rng: np.random.Generator) -> Array:
-    """Each cell's count, or its total, as a probability under the fitted model."""
-    data, found = fit.data, np.empty(len(fit.data.cells))
-    totals = np.bincount(
-        data.cell_of_loss, data.losses[data.amount] * (fit.above | fit.has_body), found.size
-    )
-    for model in fit.planner.plan(data.cells, body=on == "totals", most_values=ROUGH_VALUES):
+def _transforms(source: Source, on: str, rng: np.random.Generator) -> Array:
+    """Each cell's count, or its total, as a probability under the source's estimate."""
+    data = source.scope.data
+    found, totals = np.empty(len(data.cells)), cell_totals(data, source.counted())
+    counts = np.bincount(data.cell_of_loss[source.counted(body=False)], minlength=found.size)
+    for model in source.sketch(data.cells, body=on == "totals"):
         own = model.positions
         period = model.period(data.observed[own])
         if on == "counts":
-            found[own] = count_probabilities(period.frequency, fit.counts[own], rng)
+            found[own] = count_probabilities(period.frequency, counts[own], rng)
         else:
             found[own] = period.cdf(totals[own]) * np.where(
                 totals[own] > 0, 1.0, rng.random(own.size)
@@ -39,13 +38,13 @@ def _transforms(fit: FittedModel, on: str, rng: np.random.Generator) -> Array:
     return found
 
 
-def residual_correlation(fit: FittedModel, on: str, seed: int) -> pd.DataFrame:
+def residual_correlation(source: Source, on: str, seed: int) -> pd.DataFrame:
     """A copula's correlation between units, from Kendall's tau of their residuals by period.
 
     Shared KRIs and trends are already in the model, so the residuals do not count them again.
     """
-    cells = fit.data.cells
-    names = unit_names(cells, fit.data.by)
+    cells = source.scope.data.cells
+    names = unit_names(cells, source.scope.data.by)
     periods = cells["time"].nunique()
     if periods < _FEWEST_PERIODS:
         raise CovriskError(
@@ -56,7 +55,7 @@ def residual_correlation(fit: FittedModel, on: str, seed: int) -> pd.DataFrame:
             f"The correlations rest on only {periods} periods, so each is uncertain by about "
             f"{1.1 / np.sqrt(periods):.1f}. They are shrunk by that, so weak dependence is missed."
         )
-    series = pd.Series(_transforms(fit, on, stream(seed)), index=[cells["time"], names])
+    series = pd.Series(_transforms(source, on, stream(seed)), index=[cells["time"], names])
     values = series.unstack()[list(dict.fromkeys(names))]
     matrix = shrunk_correlation(values)
     return pd.DataFrame(matrix, index=values.columns, columns=values.columns)

@@ -23,7 +23,6 @@ from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, check_choice, unknown
-from covrisk.model.fit import fitted_of
 from covrisk.model.halves import By, names_of
 from covrisk.model.scope import Change
 from covrisk.model.source import Annual, Result, check_confidence, source_of
@@ -40,8 +39,8 @@ class Firm:
 
     Parameters
     ----------
-    source : LossFit or Bootstrap
-        A bootstrap adds intervals, which hold the dependence and the scenarios fixed.
+    source : LossFit, Bootstrap or Auto
+        A bootstrap or `auto` adds intervals, which hold the dependence and the scenarios fixed.
     dependence : str or Copula
         "independent", "sum" (of VaRs), a `Copula`, or "gaussian" or "t" (4 degrees of freedom)
         for one on annual totals whose correlation is estimated.
@@ -87,7 +86,7 @@ class Firm:
         names = list(dict.fromkeys([*unit_names(data.first_cells, data.by), *self._judged]))
         if copula.correlation is not None:
             return pd.DataFrame(correlation_matrix(copula, names), index=names, columns=names)
-        found = residual_correlation(fitted_of(self.source), copula.on, self.seed or 0)
+        found = residual_correlation(source_of(self.source), copula.on, self.seed or 0)
         average = (found.to_numpy().sum() - len(found)) / max(found.size - len(found), 1)
         matrix = found.reindex(index=names, columns=names, fill_value=average).to_numpy(copy=True)
         np.fill_diagonal(matrix, 1.0)

@@ -26,6 +26,9 @@ def partial_effects(fit: FitOrHalf, confidence: float = 0.95) -> pd.DataFrame:
     interacts with a factor has one curve for each level, named in `given`. A factor that does is
     averaged over the other's levels at which all its own occur, or if there are none, is also
     given level by level. Other covariates are held at typical values.
+
+    Given an `Auto`, these are the effects in the covariate GPD beside it. For the average's, use
+    `response_curve`.
     """
     z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
     if isinstance(fit, Result):

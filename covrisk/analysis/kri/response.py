@@ -160,7 +160,7 @@ def reverse_stress(
 
     Parameters
     ----------
-    source : LossFit or Bootstrap
+    source : LossFit, Bootstrap or Auto
     kri : str
     target : float or dict
         An amount for every unit, or a dict from some units' names to theirs.

@@ -106,7 +106,8 @@ def screen_kris(
 
     Parameters
     ----------
-    source : LossFit or Bootstrap
+    source : LossFit, Bootstrap or Auto
+        For an `Auto`, candidates are added to the covariate GPD beside it, and not to the average.
     kris : list of str
     lags : sequence of int
         In periods. The first periods, which lack some lag, are left out of every test.

@@ -47,7 +47,7 @@ def sensitivity(
 
     Parameters
     ----------
-    source : Bootstrap or LossFit
+    source : Bootstrap, Auto or LossFit
         A fit alone leaves the intervals empty.
     kris : str, list or dict, optional
         Names, or a dict from each to its `Shift`. By default, every numeric KRI in the model.

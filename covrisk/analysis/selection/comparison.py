@@ -84,7 +84,8 @@ def _describe(fit: Estimate) -> str:
 def compare(fits: Iterable[FitOrHalf] | Mapping[str, FitOrHalf]) -> pd.DataFrame:
     """AIC and BIC of fits to the same data, best first. Fits to different data are refused.
 
-    `fits` is a list, or a dict by name, of frequency fits, severity fits or whole fits.
+    `fits` is a list, or a dict by name, of frequency fits, severity fits or whole fits. An average
+    has no AIC, so an `Auto` stands for the covariate GPD beside it.
     """
     named = list(fits.items()) if isinstance(fits, Mapping) else [(None, fit) for fit in fits]
     if not named:
