@@ -15,19 +15,19 @@ from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.distributions.parametric import flatten, take
 from covrisk.model.source import Result, source_of
 
-#: A check fails below this p-value, which keeps the chance of any false alarm under a tenth.
-_STRICT = 0.01
-#: The checks that bear directly on VaR fail sooner. They can, since a fit leans toward its own
-#: largest losses, which makes their p-values too large.
-_LENIENT = 0.05
+#: The p-values below which a check fails. Together they keep the chance of any false alarm under a
+#: tenth. The checks that bear most on VaR can afford to fail sooner, since a fit leans toward its
+#: own largest losses and last period, which makes their p-values too large.
+_STRICT, _LENIENT, _FIRM_VAR = 0.01, 0.025, 0.05
 #: With many losses any model is rejected, so a gap must also be this wide, as a ratio.
 _MATERIAL = 1.2
-#: The tail is examined at the losses of these ranks.
-_RANKS = np.array([1, 3, 10, 30])
+#: The tail is where the model expects this many losses. At most so many are examined in it.
+_IN_TAIL, _EXAMINED = 12, 36
 #: With this many earlier periods, the last is judged by their scatter and not by the model's.
 _ENOUGH_PERIODS = 5
 #: Added to a count's variance, so that one loss where hardly any is expected decides nothing.
 _DAMPING = 0.5
+_JUST_BELOW = 1 - 1e-9
 
 
 class _Check(NamedTuple):
@@ -54,7 +54,13 @@ def _least_of(p_values: Array) -> float:
 
 
 def _against_var(
-    check: str, totals: Array, names: list[str], var: Array, implied: Compound, level: float
+    check: str,
+    totals: Array,
+    names: list[str],
+    var: Array,
+    implied: Compound,
+    level: float,
+    limit: float,
 ) -> _Check:
     """Yearly totals against the latest VaR of whatever each is a total of."""
     worst = int(np.argmax(totals / np.maximum(var, 1e-9 * totals.max())))
@@ -68,7 +74,7 @@ def _against_var(
     # A year counts against the model only if it also passed the VaR of its own conditions.
     beyond = above[take(implied, totals.shape, above).cdf(totals[above]) > level]
     p_value = float(special.bdtrc(beyond.size - 1, totals.size, 1 - level))
-    passed = p_value >= (_LENIENT if check == "worst year" else _STRICT)
+    passed = p_value >= limit
     if beyond.size:
         worst = beyond[np.argmax((totals - var)[beyond])]
         verdict = (
@@ -93,7 +99,9 @@ def _var_checks(history: History, implied: Compound, level: float) -> list[_Chec
     models = history.source.estimate(latest)
     annuals = [flatten(model.annual(), (1,)) for model in models]
     firm = np.full(years.totals.size, np.sum(independent_total(annuals, level).var))
-    checks = [_against_var("worst year", years.totals, years.labels, firm, implied, level)]
+    checks = [
+        _against_var("worst year", years.totals, years.labels, firm, implied, level, _FIRM_VAR)
+    ]
     if len(data.first_cells) == 1:
         return checks
 
@@ -111,7 +119,9 @@ def _var_checks(history: History, implied: Compound, level: float) -> list[_Chec
     own = var[data.unit_of(cells)]
     return [
         *checks,
-        _against_var("worst year of a unit", totals, names, own, history.totals(groups), level),
+        _against_var(
+            "worst year of a unit", totals, names, own, history.totals(groups), level, _STRICT
+        ),
     ]
 
 
@@ -147,58 +157,74 @@ def _yearly_totals(history: History, implied: Compound) -> list[_Check]:
     return [typical, _Check("least likely year", total, median, passed, p_value, message)]
 
 
-def _large_losses(history: History) -> list[_Check]:
-    """Whether the sizes are as expected, given how many losses each cell had."""
-    amounts, counts = history.amounts, history.counts.observed
-    ranks = _RANKS[: max(np.searchsorted(_RANKS, amounts.size / 4, side="right"), 1)]
-    marks = amounts[ranks - 1]
-    # Losses may tie, as at a cap, so each side is judged at the end of the tie that favours it.
-    above, at_least = np.split(counts @ history.survival(np.append(marks, marks * (1 - 1e-9))), 2)
-    seen_above = (amounts[:, None] > marks).sum(axis=0)
-    seen_at_least = (amounts[:, None] >= marks).sum(axis=0)
-
+def _largest_loss(history: History) -> _Check:
+    """Whether the largest loss is too large, given how many losses each cell had."""
+    largest, counts = history.amounts[0], history.counts.observed
     grid, survival = history.table
     usual = float(np.exp(np.interp(-np.log(2), -(counts @ survival)[1:], np.log(grid[1:]))))
-    p_value = float(-np.expm1(-at_least[0]))
+    p_value = float(-np.expm1(-counts @ history.survival(np.array([largest * _JUST_BELOW]))[:, 0]))
     passed = p_value >= _STRICT
     message = (
-        f"The largest loss is {_number(amounts[0])}, and the model expects about {_number(usual)}."
+        f"The largest loss is {_number(largest)}, and the model expects about {_number(usual)}."
     )
     if not passed:
         message += (
             " It all but rules out a loss so large. Either its tail is too light, or that amount "
             "is wrong."
         )
-    largest = _Check("largest loss", amounts[0], usual, passed, p_value, message)
+    return _Check("largest loss", largest, usual, passed, p_value, message)
 
-    def count(check: str, p_values: Array, seen: Array, due: Array, words: str, so: str) -> _Check:
-        at, p_value = int(p_values.argmin()), _least_of(p_values)
-        passed = _agree(seen[at], due[at], p_value, _LENIENT)
+
+def _tail(history: History) -> list[_Check]:
+    """Whether the largest losses reach as far as expected, given how many each cell had."""
+    amounts, counts = history.amounts, history.counts.observed
+    marks = amounts[: min(_EXAMINED, (amounts.size + 1) // 2)]
+    seen_above = np.searchsorted(-amounts, -marks, side="left")
+    seen_at_least = np.searchsorted(-amounts, -marks, side="right")
+    above = counts @ history.survival(marks)
+    # A model may put losses on one amount, as at a cap. Each then gets its due place among them.
+    at_least, tied = above.copy(), (seen_at_least - seen_above > 1) | (seen_above == 0)
+    at_least[tied] = counts @ history.survival(marks[tied] * _JUST_BELOW)
+    due = np.clip(np.arange(marks.size) + 0.5, above, at_least)
+    # If the model is right, those expected counts are a Poisson process, and so the losses' depth
+    # into the tail is a Poisson sum of exponentials. That is keener than a test at each size.
+    reach = min(_IN_TAIL, amounts.size / 4)
+    depth = np.log(reach / np.clip(due, 1e-300, reach)).sum()
+    as_deep = float(special.chndtr(2 * reach, 2, 2 * depth)) if depth else 1.0
+    as_shallow = 1 - as_deep if depth else float(np.exp(-reach))
+
+    def check(
+        name: str, p_value: float, at: int, seen: Array, expected: Array, size: str, verdict: str
+    ) -> _Check:
+        passed = _agree(seen[at], expected[at], p_value, _LENIENT)
         message = (
-            f"The model expects {_number(due[at])} losses {words.format(_number(marks[at]))} in "
-            f"these years, and the data hold {seen[at] or 'none'}."
+            f"The model expects {_number(expected[at])} losses {size.format(_number(marks[at]))} "
+            f"in these years, and the data hold {seen[at] or 'none'}. "
         )
-        return _Check(
-            check, seen[at], due[at], passed, p_value, message if passed else message + so
-        )
+        message += "Chance can explain that." if passed else verdict
+        return _Check(name, seen[at], expected[at], passed, p_value, message)
 
-    missing = count(
-        "large losses that did not appear",
-        special.pdtr(seen_above, above),
-        seen_above,
-        above,
-        "above {}",
-        " Its tail is heavier than the data's, so VaR is probably too high.",
-    )
-    surplus = count(
-        "large losses beyond those expected",
-        special.pdtrc(seen_at_least - 1, at_least),
-        seen_at_least,
-        at_least,
-        "of {} or more",
-        " Its tail is lighter than the data's, so VaR is probably too low.",
-    )
-    return [largest, missing, surplus]
+    # Each message quotes the size at which the gap is clearest.
+    return [
+        check(
+            "large losses that did not appear",
+            as_shallow,
+            int(special.pdtr(seen_above, above).argmin()),
+            seen_above,
+            above,
+            "above {}",
+            "Its tail is heavier than the data's, so VaR is probably too high.",
+        ),
+        check(
+            "large losses beyond those expected",
+            as_deep,
+            int(special.pdtrc(seen_at_least - 1, at_least).argmin()),
+            seen_at_least,
+            at_least,
+            "of {} or more",
+            "Its tail is lighter than the data's, so VaR is probably too low.",
+        ),
+    ]
 
 
 def _scatter(check: str, observed: Array, counts: Counts, between: str) -> _Check:
@@ -248,7 +274,7 @@ def _latest(history: History, check: str, length: int) -> _Check:
     last = NegativeBinomial(expected, size)
     tail = min(float(last.cdf(seen)), 1 - float(last.cdf(seen - 1)), 0.5)
     p_value = float(2 * special.stdtr(freedom, special.ndtri(max(tail, 1e-300))))
-    passed = _agree(seen, expected, p_value)
+    passed = _agree(seen, expected, p_value, _LENIENT if seen < expected else _STRICT)
     labels = data.periods[-length:]
     when = f"In {labels[0]}" if length == 1 else f"From {labels[0]} to {labels[-1]}"
     message = f"{when} the count of losses is {seen:,.0f}; the model expects {_number(expected)}."
@@ -288,7 +314,8 @@ def reality_check(source: Result, level: float = 0.999) -> pd.DataFrame:
     checks = [
         *_var_checks(history, implied, level),
         *_yearly_totals(history, implied),
-        *_large_losses(history),
+        _largest_loss(history),
+        *_tail(history),
         *_counts(history),
         _latest(history, "last period", 1),
     ]
