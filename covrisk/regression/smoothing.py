@@ -75,6 +75,22 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
     return strengths, moved
 
 
+def log_evidence(
+    information: Array, score: Array, ridge: Array, place: slice, strengths: Array
+) -> Array:
+    """The restricted log-likelihood, up to a constant, at each of `strengths` for one term.
+
+    `score` is the quadratic approximation's gradient at zero. The other terms keep their `ridge`.
+    """
+    covariance = inverse(plus_diagonal(information, ridge)[None])[0]
+    variances, vectors = np.linalg.eigh(covariance[place, place])
+    variances = np.maximum(variances, 1e-200)
+    known = np.maximum(1 / variances - ridge[place][0], 0.0)
+    signal = vectors.T @ covariance[place] @ score / variances
+    total = known + strengths[:, None]
+    return (signal**2 / total + np.log(strengths[:, None] / total)).sum(axis=1) / 2
+
+
 def _log_range(information: Array, now: Array, reach: float) -> tuple[Array, Array]:
     """The log strengths to search, given the information on each of a term's coefficients."""
     high = np.log(_ABOVE * information.max(axis=1) + _LEAST_STRENGTH)

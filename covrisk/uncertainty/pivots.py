@@ -39,10 +39,19 @@ _FOLLOWERS, _SHOCKS = 20, 21
 
 @dataclass(frozen=True)
 class Refitted:
-    """One half's coefficients and covariance roots. Row 0 is the main fit."""
+    """One half's coefficients and covariance roots. Row 0 is the main fit.
+
+    `spread_errors` are what the unknown spreads of `re()` terms add to the refits' errors.
+    """
 
     coef: Array
     root: Array
+    spread_errors: Array | float = 0.0
+
+    @property
+    def pivots(self) -> Array:
+        """The coefficients whose distances from the main fit are reflected."""
+        return self.coef + self.spread_errors
 
 
 @dataclass(frozen=True)
@@ -185,11 +194,9 @@ def _least_step(jacobian: Array, gap: Array) -> Array:
     return (jacobian * weights).sum(axis=-2)
 
 
-def _severity_draws(
-    model: AnnualModel, base: AnnualModel | None, coef: Array, root: Array
-) -> list[Array]:
-    fit, rows = model.severity, model.sizes.rows
-    refits = rows.eta(coef)
+def _severity_draws(model: AnnualModel, base: AnnualModel | None, sizes: Refitted) -> list[Array]:
+    fit, rows, coef, root = model.severity, model.sizes.rows, sizes.pivots, sizes.root
+    refits = rows.eta(sizes.coef)
     if fit.solution.status == Status.NO_MAXIMUM:
         return refits
     draws = []
@@ -218,15 +225,15 @@ def draw_predictors(
     drawn = model.predictors(counts.coef, sizes.coef)
     if interval == "studentised":
         with quiet():
-            log_rate, log_body = _count_draws(model, base, counts.coef, counts.root)
-            eta = _severity_draws(model, base, sizes.coef, sizes.root)
+            log_rate, log_body = _count_draws(model, base, counts.pivots, counts.root)
+            eta = _severity_draws(model, base, sizes)
         # The size has no usable standard error near the Poisson limit, so it keeps its refits.
         drawn = replace(
             drawn,
             log_rate=log_rate.reshape(drawn.log_rate.shape),
             log_body=log_body.reshape(drawn.log_rate.shape),
             severity=[values.reshape(-1, *model.sizes.thresholds.shape) for values in eta],
-            log_passing=model.sizes.passing.at(sizes.coef[0] - sizes.coef),
+            log_passing=model.sizes.passing.at(sizes.coef[0] - sizes.pivots),
         )
     return _with_own_errors(drawn, model, replicates)
 

@@ -19,12 +19,14 @@ from covrisk.regression.problem import Problem
 from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.smoothing import select
 from covrisk.regression.solver import Solution, solve
+from covrisk.uncertainty.spreads import unknown_spreads
 
 #: A refit takes one last step once it is within a hundredth of a standard error.
 _TOLERANCE = 1e-4
 _MOST_FAILED = 0.1
-#: The random streams of the counts, the sizes, the bodies and the errors that shocks add.
-COUNTS, SIZES, BODIES, SHOCK_ERRORS = 0, 1, 2, 3
+#: The random streams of the counts, the sizes, the bodies, and the errors that shocks and
+#: unknown spreads add.
+COUNTS, SIZES, BODIES, SHOCK_ERRORS, SPREAD_ERRORS = 0, 1, 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -128,10 +130,10 @@ def size_refitter(fit: SizeEstimate, seed: int, reselect: bool, strata: Array | 
 
 
 def cautious_root(fit: Estimate) -> Array:
-    """The covariance root, with each REML term given at least half a penalised degree of freedom.
+    """The covariance root, with each REML spline given at least half a penalised degree of freedom.
 
-    A term that REML shrinks to nothing may still hide a curve or a difference between units.
-    Neither its covariance nor refits to samples from it would allow for that.
+    A spline that REML shrinks to nothing may still hide a curve. Neither its covariance nor refits
+    to samples from it would allow for that. `re()` terms have `spread_errors` instead.
     """
     problem, solution = fit.regression.problem, fit.solution
     if all(penalty.df is not None for penalty in problem.penalties):
@@ -145,6 +147,7 @@ def cautious_root(fit: Estimate) -> Array:
         strengths = select(
             replace(problem, penalties=least), point, solution.strengths[None], 50.0
         )[0]
+        strengths[:, unknown_spreads(fit)] = np.inf
         ridge = problem.ridge(np.minimum(strengths, solution.strengths))
         return inverse_root(plus_diagonal(problem.information(point, False), ridge))[0]
 

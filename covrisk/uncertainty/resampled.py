@@ -19,10 +19,12 @@ from covrisk.model.scope import Change
 from covrisk.model.source import Drawn
 from covrisk.parallel import Workers, stream
 from covrisk.regression.counts import CountEstimate
+from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solver import Solution, Status
 from covrisk.uncertainty import refits
 from covrisk.uncertainty.intervals import Draws, insert_ends
 from covrisk.uncertainty.pivots import Refitted, Replicates, draw_predictors
+from covrisk.uncertainty.spreads import spread_errors
 
 SCHEMES = ("post-blackened", "parametric")
 #: Intervals for a unit with fewer losses above the threshold than this come with a warning.
@@ -110,10 +112,10 @@ def _normal_draws(solution: Solution, seed: int, numbers: slice) -> tuple[None, 
     )
 
 
-def _refit(refitters: Sequence[_Refitter], numbers: slice) -> list[tuple[Array, Array, Array]]:
+def _refit(refitters: Sequence[_Refitter], numbers: slice) -> list[Solution]:
     solutions = [refitter(numbers)[1] for refitter in refitters]
     with quiet():
-        return [(s.coef, s.root.astype(np.float32), s.status) for s in solutions]
+        return [replace(s, root=s.root.astype(np.float32)) for s in solutions]
 
 
 def _strata(fit: FittedModel, strata: By) -> Array:
@@ -165,24 +167,31 @@ def resample(
     if isinstance(fit.frequency, CountEstimate):
         roots[0][0] = refits.cautious_root(fit.frequency)
     kept, at_limit = 1, 0
+    strengths: tuple[list[Array], list[Array]] = ([], [])
     for halves in workers.map(
         partial(_refit, (counts, sizes)), refits.batches(replicates, *problems), "Refitting"
     ):
-        good = np.all([status != Status.FAILED for _, _, status in halves], axis=0)
+        good = np.all([half.status != Status.FAILED for half in halves], axis=0)
         places = slice(kept, kept := kept + int(good.sum()))
-        for i, (coef, root, _) in enumerate(halves):
-            coefs[i][places], roots[i][places] = coef[good], root[good]
-        at_limit += int(np.sum(halves[1][2][good] != Status.CONVERGED))
+        for i, half in enumerate(halves):
+            coefs[i][places], roots[i][places] = half.coef[good], half.root[good]
+            strengths[i].append(half.strengths[good])
+        at_limit += int(np.sum(halves[1].status[good] != Status.CONVERGED))
+    notes = refits.failure_notes(replicates + 1 - kept, replicates)
+    added = [np.zeros(coef[:kept].shape) for coef in coefs]
+    for i, estimate in enumerate((fit.frequency, fit.severity)):
+        if isinstance(estimate, CountEstimate | SizeEstimate):
+            rng = stream(seed, refits.SPREAD_ERRORS, i)
+            added[i][1:] = spread_errors(estimate, coefs[i][1:kept], np.vstack(strengths[i]), rng)
     if shocks:
         coefs[0][1:] += refits.shock_errors(fit.scores[0], seed, refits.COUNTS, replicates)
     # Along a ridge with no maximum, a normal error would leave the family's range.
     if shocks and mains[1].status != Status.NO_MAXIMUM:
         coefs[1][1:] += refits.shock_errors(fit.scores[1], seed, refits.SIZES, replicates)
-    notes = refits.failure_notes(replicates + 1 - kept, replicates)
     notes += _caveats(fit, at_limit, replicates)
     for message in notes:
         warn(message)
-    of_counts, of_sizes = (Refitted(c[:kept], r[:kept]) for c, r in zip(coefs, roots, strict=True))
+    of_counts, of_sizes = (Refitted(coefs[i][:kept], roots[i][:kept], added[i]) for i in (0, 1))
     return Resampled(fit, Replicates(of_counts, of_sizes, seed), interval, at_limit, tuple(notes))
 
 
@@ -197,12 +206,6 @@ def _caveats(fit: FittedModel, at_limit: int, replicates: int) -> list[str]:
         notes.append(
             f"In {at_limit:,} of {replicates:,} refits the severity ended at a bound or a limit. "
             f"They are kept, but show that the data pin the model down poorly."
-        )
-    designs = fit.severity.regression.designs.values()
-    if any(term.name.startswith("re(") for design in designs for term in design.terms):
-        notes.append(
-            "The severity shrinks units together with re(), so intervals can be too narrow: "
-            "in simulations of sparse units, 95% intervals held the truth about 90% of the time."
         )
     few = np.bincount(data.unit_of(data.cells), fit.counts) < _FEW_LOSSES
     if few.any():

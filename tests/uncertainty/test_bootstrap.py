@@ -112,14 +112,6 @@ def test_failed_refits_are_counted_and_many_are_an_error(monkeypatch, every):
             assert cr.bootstrap(fit, 100, seed=1).failed == 4
 
 
-def test_intervals_of_shrunk_units_come_with_a_caveat(boot):
-    data = cr.LossData(yearly_losses({"A": 100, "B": 100, "C": 100}), by="line")
-    model = cr.LossModel(cr.Frequency("line"), cr.Severity("lognormal", mu="re(line)"))
-    with pytest.warns(cr.CovriskWarning, match="too narrow"):
-        cr.bootstrap(model.fit(data), 39, seed=1)
-    assert not any("too narrow" in note for note in boot.warnings)
-
-
 def test_a_sparse_unit_gets_a_rate_interval_that_reaches_the_exact_one():
     with pytest.warns(cr.CovriskWarning, match="Fewer than 10 losses.*Rare"):
         boot = cr.bootstrap(simple_fit(yearly_losses({"A": 200, "Rare": 2}), "line"), 199, seed=1)
