@@ -13,8 +13,9 @@ from scipy import special
 
 from covrisk.arrays import Array, quiet
 from covrisk.errors import CovriskError
-from covrisk.regression.linalg import inverse, inverse_root, make_positive, plus_diagonal
+from covrisk.regression.linalg import inverse_root, make_positive, plus_diagonal
 from covrisk.regression.problem import Penalty, Problem
+from covrisk.regression.smoothing import log_evidence
 from covrisk.regression.solver import Solution, Status, solve
 
 #: The grid of a standard deviation, in standard deviations of its log from the prior's median.
@@ -67,14 +68,8 @@ class Shrunk:
 
 def _chances(information: Array, score: Array, ridge: Array, place: slice, spread: Spread) -> Array:
     """The posterior over one group's standard deviation, with the other coefficients unknown."""
-    covariance = inverse(plus_diagonal(information, ridge)[None])[0]
-    variances, vectors = np.linalg.eigh(covariance[place, place])
-    variances = np.maximum(variances, 1e-200)
-    known = np.maximum(1 / variances - ridge[place][0], 0.0)
-    signal = vectors.T @ covariance[place] @ score / variances
-    strength = spread.grid[:, None] ** -2
-    evidence = (signal**2 / (known + strength) + np.log(strength / (known + strength))).sum(axis=1)
-    return special.softmax((evidence - _GRID**2) / 2)
+    evidence = log_evidence(information, score, ridge, place, spread.grid**-2)
+    return special.softmax(evidence - _GRID**2 / 2)
 
 
 def shrink(

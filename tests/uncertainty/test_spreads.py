@@ -12,10 +12,12 @@ UNITS, EACH = 8, 30
 def shrunk_fit(means):
     """Log losses with exactly these means by unit, and a standard deviation of one."""
     noise = special.ndtri((np.arange(EACH) + 0.5) / EACH)
+    # Opposite errors share a year, so that no year looks like a shock.
+    years = 2011 + np.minimum(np.arange(EACH), np.arange(EACH)[::-1]) % 5
     losses = pd.DataFrame(
         {
             "line": np.repeat(list("ABCDEFGH"), EACH),
-            "date": np.tile(2011 + np.random.default_rng(0).permutation(EACH) % 10, UNITS),
+            "date": np.tile(years, UNITS),
             "loss": np.exp(10 + np.add.outer(means, noise / noise.std()).ravel()),
         }
     )
