@@ -1,6 +1,6 @@
 """Where the tail starts: mean excesses, the stability of ξ, and a recommendation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import special
 from covrisk.analysis.defaults import shrunk_severity
 from covrisk.analysis.diagnostics.describe import losses_of
 from covrisk.analysis.diagnostics.goodness import severity_tests
+from covrisk.analysis.selection.lighter import compare_tails
 from covrisk.arrays import Array
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.loss_data import LossData, loss_data_of, panel_of
@@ -61,11 +62,18 @@ def mean_excess(
 
 @dataclass(frozen=True, eq=False)
 class ThresholdChoice:
-    """A recommended `threshold`, the `reason` for it, and the `evidence` at every candidate."""
+    """A recommended `threshold`, the `reason` for it, and the `evidence` at every candidate.
+
+    `tails` sets the GPD beside a truncated lognormal and Weibull above that threshold: `family`,
+    `status`, `aic`, a figure, and `fits_as_well` (an AIC at most 2 above the GPD's). For a
+    `LossData` the figure is `var`, the 99.9% VaR of all units' losses above the threshold in an
+    average year with Poisson counts. For a table it is a `quantile` of one loss, usually 99.9%.
+    """
 
     threshold: float
     reason: str
     evidence: pd.DataFrame
+    tails: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return (
@@ -110,6 +118,9 @@ def recommend_threshold(
     It is stable if its ξ lies within the 95% interval of most higher candidates. With a price
     index, the threshold is in the prices of the day, so it can be given to `Severity` as it is.
 
+    Passing does not show that the tail is a GPD's: lognormal losses often pass, and the GPD then
+    overstates VaR several times. So the result says whether a lighter tail fits as well.
+
     Parameters
     ----------
     data : LossData or DataFrame
@@ -135,6 +146,7 @@ def recommend_threshold(
     if len(table) < _FEWEST:
         raise CovriskError(f"{len(table)} losses are too few to choose a threshold from. Give one.")
     rows: list[tuple[float | str, ...]] = []
+    fits: list[SizeEstimate] = []
     for threshold in _candidates(_as_recorded(data, table, amount)):
         model = severity.replace(threshold=threshold, treatment="excess")
         thresholds = Thresholds(threshold)
@@ -148,12 +160,17 @@ def recommend_threshold(
                 raise
             break  # too few excesses remain for these formulas
         rows.append((threshold, fit.n, *_average_shape(fit), p_value, fit.status))
-    return _choose(
-        pd.DataFrame(rows, columns=["threshold", "n", "xi", "lower", "upper", "ad_p", "status"])
-    )
+        fits.append(fit)
+    columns = ["threshold", "n", "xi", "lower", "upper", "ad_p", "status"]
+    evidence = pd.DataFrame(rows, columns=columns)
+    at, reason = _choose(evidence)
+    panel = panel_of(data) if isinstance(data, LossData) else None
+    tails, verdict = compare_tails(fits[at], panel, len(table))
+    return ThresholdChoice(float(evidence["threshold"][at]), f"{reason} {verdict}", evidence, tails)
 
 
-def _choose(evidence: pd.DataFrame) -> ThresholdChoice:
+def _choose(evidence: pd.DataFrame) -> tuple[int, str]:
+    """The chosen row and why. The evidence gains the columns `stable` and `chosen`."""
     xi, lower, upper = (evidence[name].to_numpy() for name in ("xi", "lower", "upper"))
     misses = np.triu((xi[:, None] < lower) | (xi[:, None] > upper), 1).sum(axis=1)
     passed = evidence["ad_p"] >= _ACCEPTED
@@ -163,11 +180,14 @@ def _choose(evidence: pd.DataFrame) -> ThresholdChoice:
     evidence["chosen"] = evidence.index == at
     row = evidence.iloc[at]
     facts = f"{row['n']:,} excesses, ξ = {row['xi']:.2f}, Anderson–Darling p = {row['ad_p']:.2f}"
-    reason = f"{row['threshold']:,.10g} is the lowest threshold with a good, stable fit ({facts})."
+    reason = (
+        f"{row['threshold']:,.10g} is the lowest threshold at which a GPD is not rejected and its "
+        f"ξ is stable ({facts})."
+    )
     if not good.any():
         reason = (
             f"A GPD fits well at no threshold; {row['threshold']:,.10g} is the least bad "
             f"({facts}). Look for rounded or capped amounts, or try another family."
         )
         warn(reason)
-    return ThresholdChoice(float(row["threshold"]), reason, evidence)
+    return at, reason
