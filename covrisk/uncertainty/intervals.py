@@ -52,8 +52,12 @@ class Draws:
 
     def ends(self, confidence: float) -> tuple[Array, Array]:
         """The central interval of each cell's draws."""
+        return self.between((1 - confidence) / 2, (1 + confidence) / 2)
+
+    def between(self, low: float, high: float) -> tuple[Array, Array]:
+        """Two quantiles of each cell's draws."""
         with quiet():
-            return self._quantile((1 - confidence) / 2), self._quantile((1 + confidence) / 2)
+            return self._quantile(low), self._quantile(high)
 
     def _quantile(self, probability: float) -> Array:
         count = len(self.rough)

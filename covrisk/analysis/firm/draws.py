@@ -13,8 +13,15 @@ from covrisk.capital.joint_sample import upper_quantile
 from covrisk.capital.rough import rough_quantile
 from covrisk.capital.total import Total, independent_total
 from covrisk.distributions.parametric import take
+from covrisk.model.source import Source
 from covrisk.parallel import stream
 from covrisk.uncertainty.intervals import LARGEST, Draws
+from covrisk.uncertainty.resampled import Resampled
+
+#: The lower end is divided by the total's bias to this power. Draws carry that bias once from
+#: their own errors, and once more from the estimate's unless its units are shrunk together.
+_BIAS_POWER = 1.5
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,39 @@ class TotalDraws:
         return Draws(
             var * (rough[1:] / rough[0])[:, None], None if self.dependence == "totals" else exact
         )
+
+    def interval(
+        self, source: Source, units: Sequence[Compound], var: float, confidence: float
+    ) -> tuple[Array, Array]:
+        """The ends of an interval around the estimate `var`, from the draws of `source`.
+
+        A total follows whichever unit is drawn highest, so its draws lie above the total of the
+        units' medians. That is right for a posterior, but for studentised refits it is a bias.
+        """
+        rows = source.replicates + 1
+        draws = self(units, rows, var)
+        if not (isinstance(source, Resampled) and source.interval == "studentised"):
+            return draws.ends(confidence)
+        bias, share_below = _bias_of_sum(units, rows, self.level)
+        high = special.ndtr(special.ndtri((1 + confidence) / 2) + special.ndtri(share_below))
+        lower, upper = draws.between((1 - confidence) / 2, high)
+        return lower / bias**_BIAS_POWER, upper
+
+
+def _bias_of_sum(units: Sequence[Compound], rows: int, level: float) -> tuple[float, float]:
+    """The median sum of drawn VaRs over the sum of their medians, and the share at or below that.
+
+    With no bias, as for a single unit, these are 1 and 1/2. The sum stands in for every kind of
+    total, since it has none of the noise of a copula's sample.
+    """
+    with quiet():
+        each = [
+            np.broadcast_to(rough_quantile(u.frequency, u.severity, level), rows) for u in units
+        ]
+        drawn = np.minimum(np.nan_to_num(each, nan=LARGEST), LARGEST)[:, 1:]
+        ratios = drawn.sum(axis=0) / np.median(drawn, axis=1).sum()
+    share_below = np.clip(np.mean(ratios <= 1 + _ROUNDING), 1 / rows, 0.5)
+    return float(np.fmax(np.median(ratios), 1.0)), float(share_below)
 
 
 def _rough_or_zero(unit: Compound, levels: Array) -> Array:

@@ -144,8 +144,8 @@ class Firm:
                 if source.replicates:
                     check_confidence(source, confidence)
                     units = self._drawn(rows)[0]
-                    draws = TotalDraws.like(total, level)(units, source.replicates + 1, var)
-                    lower, upper = draws.ends(confidence)
+                    draws = TotalDraws.like(total, level)
+                    lower, upper = draws.interval(source, units, var, confidence)
                     row |= {"lower": lower[0], "upper": upper[0]}
             row |= {"es": found.es, "sum_of_var": apart}
             row["diversification"] = 1 - var / apart if apart else np.nan
