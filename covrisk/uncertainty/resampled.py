@@ -182,7 +182,9 @@ def resample(
     for i, estimate in enumerate((fit.frequency, fit.severity)):
         if isinstance(estimate, CountEstimate | SizeEstimate):
             rng = stream(seed, refits.SPREAD_ERRORS, i)
-            added[i][1:] = spread_errors(estimate, coefs[i][1:kept], np.vstack(strengths[i]), rng)
+            added[i][1:] = spread_errors(
+                estimate, fit.severity.n, coefs[i][1:kept], np.vstack(strengths[i]), rng
+            )
     if shocks:
         coefs[0][1:] += refits.shock_errors(fit.scores[0], seed, refits.COUNTS, replicates)
     # Along a ridge with no maximum, a normal error would leave the family's range.

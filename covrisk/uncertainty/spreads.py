@@ -13,10 +13,13 @@ from covrisk.regression.estimate import Estimate
 from covrisk.regression.linalg import make_positive, plus_diagonal, solve_positive
 from covrisk.regression.smoothing import log_evidence
 
-#: The scale of a spread's half-Cauchy prior, in standard errors from a single observation.
+#: The scale of a spread's half-Cauchy prior, in standard errors from a single loss.
 _PRIOR_SCALE = 0.5
-#: The spreads that are tried, as multiples of that scale.
-_GRID = np.geomspace(1e-3, 1e3, 121)
+#: Spreads run from this share of that scale to this multiple of it or of the largest effect.
+#: With one or two levels only that upper end keeps the draws for a level with no losses finite.
+_LEAST, _MOST, _POINTS = 1e-3, 2.0, 80
+#: A loss of log-likelihood that leaves a spread no chance, yet is finite.
+_RULED_OUT = 1e12
 #: Each term's posterior depends on the others' typical spreads, which settle in this many rounds.
 _ROUNDS = 3
 
@@ -35,26 +38,63 @@ def unknown_spreads(fit: Estimate) -> list[int]:
     ]
 
 
+def _grid(fit: Estimate, information: Array, losses: int, place: slice) -> tuple[Array, Array]:
+    """The strengths, 1 / spread², that are tried for one term, and the log of their prior."""
+    scale = _PRIOR_SCALE * np.sqrt(losses / np.trace(information[place, place]))
+    largest = _MOST * max(scale, np.abs(fit.solution.coef[place]).max())
+    spreads = np.geomspace(_LEAST * scale, largest, _POINTS)
+    # The grid is even in logs, so the prior's density is multiplied by the spread.
+    return spreads**-2, np.log(spreads / (scale**2 + spreads**2))
+
+
+def _shortfall(fit: Estimate, information: Array, place: slice, strength: float) -> float:
+    """How far the likelihood lies below its quadratic approximation at a stronger penalty.
+
+    A unit with no losses has almost no information at its fitted rate, so the approximation alone
+    would let it be pulled up to the others' rate.
+    """
+    ridge, coef = fit.ridge.copy(), fit.solution.coef
+    if strength <= ridge[place][0]:
+        return 0.0
+    ridge[place] = strength
+    step = _solved(information, ridge, (fit.ridge - ridge) * coef)
+    with quiet():
+        exact = fit.regression.problem.evaluate(fit.regression.y[None], (coef + step)[None])
+    approximate = fit.loglik + step @ (fit.ridge * coef - information @ step / 2)
+    return float(np.clip(approximate - exact.value[0], 0.0, _RULED_OUT))
+
+
+def _solved(information: Array, ridge: Array, score: Array) -> Array:
+    return solve_positive(plus_diagonal(information, ridge)[None], score[None])[0][0]
+
+
 def _drawn_strengths(
-    fit: Estimate, information: Array, count: int, rng: np.random.Generator
+    fit: Estimate, information: Array, losses: int, count: int, rng: np.random.Generator
 ) -> dict[int, Array]:
     """Draws of 1 / spread² from its posterior, for each penalty whose spread is unknown."""
     problem, strengths = fit.regression.problem, fit.solution.strengths.copy()
     score = plus_diagonal(information, fit.ridge) @ fit.solution.coef
-    # The grid is even in logs, so the prior's density is multiplied by the spread.
-    log_prior, posteriors = np.log(_GRID / (1 + _GRID**2)), {}
-    for i in unknown_spreads(fit) * _ROUNDS:
+    terms, posteriors = [], {}
+    for i in unknown_spreads(fit):
         place = problem.penalties[i].columns
-        tried = np.trace(information[place, place]) / fit.n / (_PRIOR_SCALE * _GRID) ** 2
+        tried, log_prior = _grid(fit, information, losses, place)
+        shortfalls = [_shortfall(fit, information, place, strength) for strength in tried]
+        terms.append((i, place, tried, log_prior - shortfalls))
+    for i, place, tried, log_weights in terms * _ROUNDS:
         evidence = log_evidence(information, score, problem.ridge(strengths), place, tried)
-        chances = special.softmax(evidence + log_prior)
+        chances = special.softmax(evidence + log_weights)
         strengths[i] = np.exp(chances @ np.log(tried))
         posteriors[i] = tried, chances
     return {i: rng.choice(tried, count, p=chances) for i, (tried, chances) in posteriors.items()}
 
 
-def spread_errors(fit: Estimate, coef: Array, strengths: Array, rng: np.random.Generator) -> Array:
-    """What to add to refits, whose penalties had `strengths`, before they are reflected."""
+def spread_errors(
+    fit: Estimate, losses: int, coef: Array, strengths: Array, rng: np.random.Generator
+) -> Array:
+    """What to add to refits, whose penalties had `strengths`, before they are reflected.
+
+    `losses` is the number above the threshold, which sets the scale of the prior.
+    """
     problem, fitted, errors = fit.regression.problem, fit.solution.coef, np.zeros(coef.shape)
     if not unknown_spreads(fit):
         return errors
@@ -64,7 +104,7 @@ def spread_errors(fit: Estimate, coef: Array, strengths: Array, rng: np.random.G
     ridge = problem.ridge(strengths)
     # With the true effects and the spread replaced, only the penalty's part of the score changes.
     pull = np.zeros(coef.shape)
-    for i, drawn in _drawn_strengths(fit, information, len(coef), rng).items():
+    for i, drawn in _drawn_strengths(fit, information, losses, len(coef), rng).items():
         own, strength = problem.penalties[i].columns, drawn[:, None]
         effects = rng.standard_normal(coef[:, own].shape) / np.sqrt(strength)
         refit_moves = ridge[:, own] * coef[:, own] - strength * (
@@ -73,5 +113,5 @@ def spread_errors(fit: Estimate, coef: Array, strengths: Array, rng: np.random.G
         estimate_moves = (fit.ridge[own] - strength) * fitted[own]
         pull[:, own], ridge[:, own] = refit_moves - estimate_moves, strength
     for row, (penalty, pulled) in enumerate(zip(ridge, pull, strict=True)):
-        errors[row] = solve_positive(plus_diagonal(information, penalty)[None], pulled[None])[0][0]
+        errors[row] = _solved(information, penalty, pulled)
     return errors

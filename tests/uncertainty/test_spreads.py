@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import covrisk as cr
+from tests.support import yearly_losses
 
 UNITS, EACH = 8, 30
 
@@ -54,3 +55,19 @@ def test_estimates_and_percentile_intervals_stay_pooled():
     assert_allclose(studentised["mu"], 10, atol=1e-3)
     assert np.ptp(percentile["mu_upper"]) < 0.01
     assert np.ptp(studentised["mu_upper"]) > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::covrisk.CovriskWarning")
+def test_a_unit_with_no_excess_beside_one_other_gets_finite_and_wider_ends():
+    losses = yearly_losses({"A": 200, "B": 20})
+    losses["loss"] += np.where(losses["line"] == "A", losses["loss"].max(), 0.0)
+    threshold = losses.query("line == 'A'")["loss"].min() - 1
+    losses.loc[losses["line"] == "B", "loss"] = threshold / 2
+    severity = cr.Severity(threshold=threshold, xi="re(line)", nu="re(line)")
+    fit = cr.LossModel(cr.Frequency("re(line)"), severity).fit(cr.LossData(losses, by="line"))
+    boot, rows = cr.bootstrap(fit, 999, seed=1), fit.data.cells.groupby("line").tail(1)
+    seen, unseen = boot.parameters(at=rows).eval("nu_upper - nu_lower")
+    assert 3 * seen < unseen
+    # No loss in ten years puts the exact upper end of the rate at 0.37.
+    assert boot.parameters(at=rows)["rate_upper"].iloc[-1] < 1
+    assert np.isfinite(boot.capital(confidence=0.99, at=rows)[["lower", "upper"]]).all(axis=None)
