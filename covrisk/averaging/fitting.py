@@ -130,6 +130,8 @@ def fit_average(
     data: Panel, options: Options, replicates: int, seed: int, workers: Workers
 ) -> Fitted:
     """Fit the model, and take `replicates` draws of it."""
+    if data.losses.empty:
+        raise CovriskError("There are no losses to fit.")
     column = options.collection_threshold
     data = data.spelt(
         [*kri_columns(data, options.kris), *([column] if isinstance(column, str) else [])]

@@ -205,6 +205,13 @@ def test_what_describes_the_gpd_beside_it_says_so(point):
     assert found["var"].to_numpy() == pytest.approx(var_at(point.fit, last(point)), rel=1e-3)
 
 
+def test_a_backtest_skips_the_periods_before_the_first_loss():
+    data = cr.LossData(LOSSES.query("year > 2022"), "loss", "year", start="2021")
+    with pytest.warns(cr.CovriskWarning, match="no forecast for 2022, 2023. There are no losses"):
+        found = cr.backtest(cr.auto(data, replicates=0), 2022)
+    assert found.forecasts["period"].tolist() == [2024]
+
+
 def results(source):
     return [
         source.capital(at=last(source)),

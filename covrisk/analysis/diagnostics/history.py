@@ -66,13 +66,16 @@ def years_of(source: Source) -> Years:
     return Years(of_cells, labels, shares, totals)
 
 
-class ImpliedCounts:
-    """Each cell's `observed` count, with the `mean` and the shocks that the source gives it."""
+class Implied:
+    """Each cell's `observed` count, with the `mean`, shocks and sizes that the source gives it."""
 
     def __init__(self, source: Source, years: Years, body: bool) -> None:
         data = source.scope.data
         size = len(data.cells)
-        self.observed = np.bincount(data.cell_of_loss[source.counted(body)], minlength=size)
+        counted = source.counted(body)
+        #: Largest first.
+        self.amounts = np.sort(data.losses[data.amount].to_numpy()[counted])[::-1]
+        self.observed = np.bincount(data.cell_of_loss[counted], minlength=size)
         self.unit_years = distinct_rows([data.unit_of(data.cells), years.of_cells], size)
         self.mean = np.empty(size)
         #: Variances of the factor on the rate: over the cell's own period, and over a year.
@@ -87,6 +90,17 @@ class ImpliedCounts:
             self.brief[at], self.yearly[at] = 1 / period.frequency.size, 1 / annual.size
             for name, share in annual.shared.items() if isinstance(annual, SharedCounts) else ():
                 self.shared.setdefault(name, np.zeros(size))[at] = share
+
+    def survival(self, amounts: Array) -> Array:
+        """The chance that a loss exceeds each amount, with a row for each cell."""
+        found = np.empty((self.mean.size, amounts.size))
+        for positions, period in self.periods:
+            found[positions] = np.transpose(period.severity.sf(amounts[:, None]))
+        return found
+
+    def expected_above(self, amounts: Array) -> Array:
+        """How many losses should exceed each amount, given how many each cell had."""
+        return self.observed @ self.survival(amounts)
 
     def pooled(self, groups: Array, weights: Array | float = 1.0) -> NegativeBinomial:
         """The count in each group of cells, with the variance that shocks give its `weights`."""
@@ -125,39 +139,27 @@ class History:
         return years_of(self.source)
 
     @cached_property
-    def amounts(self) -> Array:
-        """The losses that the source counts, largest first."""
-        return np.sort(self.data.losses[self.data.amount].to_numpy()[self.source.counted()])[::-1]
+    def counts(self) -> Implied:
+        """The losses that annual loss counts."""
+        return Implied(self.source, self.years, body=True)
 
     @cached_property
-    def counts(self) -> ImpliedCounts:
-        """The counts of those losses."""
-        return ImpliedCounts(self.source, self.years, body=True)
-
-    @cached_property
-    def modelled_counts(self) -> ImpliedCounts:
-        """The counts that the frequency describes, which leave out any body."""
-        if self.source.counted(body=False).sum() == self.amounts.size:
+    def modelled(self) -> Implied:
+        """The losses that the frequency and severity describe, which leave out any body."""
+        if self.source.counted(body=False).sum() == self.counts.amounts.size:
             return self.counts
-        return ImpliedCounts(self.source, self.years, body=False)
-
-    def survival(self, amounts: Array) -> Array:
-        """The chance that a loss exceeds each amount, with a row for each cell."""
-        found = np.empty((len(self.data.cells), amounts.size))
-        for positions, period in self.counts.periods:
-            found[positions] = np.transpose(period.severity.sf(amounts[:, None]))
-        return found
+        return Implied(self.source, self.years, body=False)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """Amounts that rise from zero, and each cell's survival at them."""
-        amounts = self.amounts[self.amounts > 0]
+        amounts = self.counts.amounts[self.counts.amounts > 0]
         logs = np.append(
             np.log(np.quantile(amounts, np.linspace(0, 1, _POINTS))),
             np.linspace(np.log(amounts[-1] / 2), np.log(_REACH * amounts.sum()), _POINTS),
         )
         grid = np.append(0.0, np.exp(np.unique(logs.round(4))))
-        return grid, self.survival(grid)
+        return grid, self.counts.survival(grid)
 
     def totals(self, groups: Array) -> Compound:
         """The total in each group of cells, as one count of losses of their pooled severity."""
@@ -171,6 +173,6 @@ class History:
         curves = HazardCurves(edges[:-1], hazards)
         severity = PiecewisePareto(curves, np.arange(len(above)), 0.0, grid[1])
         # A shock matters to a total as much as the losses that it multiplies.
-        seen = grid <= 2 * self.amounts[0]
+        seen = grid <= 2 * self.counts.amounts[0]
         sizes = np.trapezoid(survival[:, seen], grid[seen])
         return Compound(self.counts.pooled(groups, sizes), severity)

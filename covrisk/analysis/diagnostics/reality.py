@@ -159,10 +159,10 @@ def _yearly_totals(history: History, implied: Compound) -> list[_Check]:
 
 def _largest_loss(history: History) -> _Check:
     """Whether the largest loss is too large, given how many losses each cell had."""
-    largest, counts = history.amounts[0], history.counts.observed
-    grid, survival = history.table
-    usual = float(np.exp(np.interp(-np.log(2), -(counts @ survival)[1:], np.log(grid[1:]))))
-    p_value = float(-np.expm1(-counts @ history.survival(np.array([largest * _JUST_BELOW]))[:, 0]))
+    counts, (grid, survival) = history.modelled, history.table
+    largest, above = counts.amounts[0], history.counts.mean @ survival
+    usual = float(np.exp(np.interp(-np.log(2), -above[1:], np.log(grid[1:]))))
+    p_value = float(-np.expm1(-counts.expected_above(np.array([largest * _JUST_BELOW]))[0]))
     passed = p_value >= _STRICT
     message = (
         f"The largest loss is {_number(largest)}, and the model expects about {_number(usual)}."
@@ -177,14 +177,15 @@ def _largest_loss(history: History) -> _Check:
 
 def _tail(history: History) -> list[_Check]:
     """Whether the largest losses reach as far as expected, given how many each cell had."""
-    amounts, counts = history.amounts, history.counts.observed
+    counts = history.modelled
+    amounts = counts.amounts
     marks = amounts[: min(_EXAMINED, (amounts.size + 1) // 2)]
     seen_above = np.searchsorted(-amounts, -marks, side="left")
     seen_at_least = np.searchsorted(-amounts, -marks, side="right")
-    above = counts @ history.survival(marks)
+    above = counts.expected_above(marks)
     # A model may put losses on one amount, as at a cap. Each then gets its due place among them.
     at_least, tied = above.copy(), (seen_at_least - seen_above > 1) | (seen_above == 0)
-    at_least[tied] = counts @ history.survival(marks[tied] * _JUST_BELOW)
+    at_least[tied] = counts.expected_above(marks[tied] * _JUST_BELOW)
     due = np.clip(np.arange(marks.size) + 0.5, above, at_least)
     # If the model is right, those expected counts are a Poisson process, and so the losses' depth
     # into the tail is a Poisson sum of exponentials. That is keener than a test at each size.
@@ -246,7 +247,7 @@ def _scatter(check: str, observed: Array, counts: Counts, between: str) -> _Chec
 
 
 def _counts(history: History) -> list[_Check]:
-    counts, years = history.modelled_counts, history.years.of_cells
+    counts, years = history.modelled, history.years.of_cells
     with quiet():
         cells = NegativeBinomial(counts.mean, 1 / counts.brief)
     by_year = np.bincount(years, counts.observed)
