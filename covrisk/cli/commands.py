@@ -1,6 +1,5 @@
 """What each command does, once its arguments are parsed."""
 
-import os
 import sys
 import tempfile
 import warnings
@@ -19,10 +18,13 @@ from covrisk.report.page import capital_png, render
 from covrisk.report.results import Results
 from covrisk.uncertainty.bootstrap import bootstrap
 from covrisk.workflow.config import Config
-from covrisk.workflow.first import with_first_model
-from covrisk.workflow.inputs import Files
+from covrisk.workflow.first import Asked, with_first_model, with_model
+from covrisk.workflow.inputs import Files, auto_columns
 from covrisk.workflow.pipeline import analyse
-from covrisk.workflow.toml_file import GENERATED, read_config, to_toml, validate
+from covrisk.workflow.schema import Auto
+from covrisk.workflow.toml_file import GENERATED, moved, read_config, to_toml, validate
+
+_BEST_SINGLE = "best_single.toml"
 
 
 class Reading(TypedDict):
@@ -61,10 +63,14 @@ def _write(
     out: Path,
     seen: list[str],
     extra: dict[str, bytes],
+    beside: Config,
 ) -> None:
+    """Write the results. `beside` is `config` with the paths that a file among them needs."""
     say("Writing the report")
     views = [view for step in config.steps() for view in step.views(results)]
     written = {f"{name}.csv": csv_bytes(table) for name, table in results.tables.items()} | extra
+    if results.best_single:
+        written |= _generated(with_model(beside, results.best_single), out, _BEST_SINGLE)
     written["capital.png"] = capital_png(results)
     written["model.json"] = model_text(results.fit).encode()
     written["report.html"] = render(results, views, seen).encode()
@@ -72,14 +78,17 @@ def _write(
     say(f"Wrote {len(written)} files. Start with {out / 'report.html'}")
 
 
-def _generated(config: Config, out: Path) -> dict[str, bytes]:
-    """The TOML that a command made up, unless it would replace one of the user's own."""
-    target = out / "model.toml"
+def _check_not_the_users(target: Path) -> None:
     if target.is_file() and not target.read_bytes().startswith(GENERATED.encode()):
         raise CovriskError(
             f"{target} was not written by covrisk, and would be replaced. Choose another --out."
         )
-    return {"model.toml": (GENERATED + to_toml(config)).encode()}
+
+
+def _generated(config: Config, out: Path, name: str = "model.toml") -> dict[str, bytes]:
+    """The TOML that a command made up, unless it would replace one of the user's own."""
+    _check_not_the_users(out / name)
+    return {name: (GENERATED + to_toml(config)).encode()}
 
 
 def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
@@ -125,52 +134,41 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
         publish(Path(scratch), inputs, [], whole_run=False)
         extra = inputs | generated | {"true_capital.csv": csv_bytes(bank.capital())}
         results = analyse(config, files, files.loss_data([]), workers, say)
-        _write(config, files, results, out, seen, extra)
-
-
-def _relative(path: str, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
-    except ValueError:  # another drive
-        return Path(path).resolve().as_posix()
-
-
-def _moved(config: Config, folder: Path) -> Config:
-    """The configuration with its paths as a TOML file in `folder` must give them."""
-    content = config.model_dump()
-    for table in (content["data"]["losses"], content["data"]["covariates"]):
-        if table:
-            table["path"] = _relative(table["path"], folder)
-    return validate(content)
+        _write(config, files, results, out, seen, extra, config)
 
 
 def fit(
     content: Mapping[str, object],
+    family: str | None,
     threshold: float | None,
-    kris: list[str] | None,
     out: Path,
     workers: Workers,
 ) -> None:
-    """Choose a first model for the files in `content`, a configuration without one, and run it."""
+    """Run the default model that `content` describes, or a first one of a family or threshold."""
     check_folder(out)
     start = validate(content)
+    asked = Asked(start.auto or Auto(), family, threshold)
+    if not asked.explicit:
+        _check_not_the_users(out / _BEST_SINGLE)
     with recorded_warnings() as seen:
         files = Files(start.data, Path())
-        data = files.loss_data(kris or [])
-        config, choice = with_first_model(_moved(start, out), data, threshold, kris, say)
+        data = files.loss_data(auto_columns(asked.options))
+        config, choice = with_first_model(moved(start, Path(), out), data, asked, say)
         generated = _generated(config, out)
         results = analyse(config, files, data, workers, say, choice)
-        _write(config, files, results, out, seen, generated)
+        _write(config, files, results, out, seen, generated, config)
 
 
 def run(path: Path, out: Path, workers: Workers) -> None:
     """Run a TOML file."""
     check_folder(out)
     config = read_config(path)
+    if config.auto:
+        _check_not_the_users(out / _BEST_SINGLE)
     with recorded_warnings() as seen:
         files = Files(config.data, path.parent, [path])
         results = analyse(config, files, files.loss_data(config.loss_columns()), workers, say)
-        _write(config, files, results, out, seen, {})
+        _write(config, files, results, out, seen, {}, moved(config, path.parent, out))
 
 
 def capital(
@@ -184,10 +182,11 @@ def capital(
     workers: Workers,
 ) -> None:
     """Score a saved model, to a file or to standard output."""
-    with recorded_warnings():
+    with recorded_warnings() as seen:
         fit = load(path)
         for message in fit.warnings:
-            say(f"Warning, from fitting: {message}")
+            if message not in seen:  # Loading has just given some of them.
+                say(f"Warning, from fitting: {message}")
         rows = None if at is None else read_table(at, text=fit.data.by, **reading)
         source = bootstrap(fit, replicates, seed, **vars(workers)) if replicates else fit
         table = source.capital(level, at=rows)

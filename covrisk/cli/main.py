@@ -24,7 +24,7 @@ app = typer.Typer(
 
 Out = Annotated[Path, Option(help="Folder for the results.", metavar="DIR")]
 Seed = Annotated[int, Option(help="Seed of everything random.")]
-Replicates = Annotated[int, Option(help="Bootstrap refits; 0 for no intervals.")]
+Replicates = Annotated[int, Option(help="Draws or bootstrap refits; 0 for no intervals.")]
 Jobs = Annotated[int, Option(help="Processes to use; -1 for every core.")]
 Scheduler = Annotated[
     str | None, Option(help="Address of a Dask scheduler to run on.", metavar="ADDRESS")
@@ -39,6 +39,13 @@ def _workers(jobs: int, scheduler: str | None) -> "Workers":
     from covrisk.parallel import Workers
 
     return Workers(jobs, scheduler, progress=None)
+
+
+def _amount_or_column(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _show_version(asked: bool) -> None:
@@ -78,8 +85,30 @@ def fit(
     date: Annotated[str, Option(help="Column of dates, years or quarters.")] = "date",
     by: Annotated[list[str] | None, Option(help="Column of units; may be repeated.")] = None,
     period: Annotated[str, Option(help="year, quarter or month.")] = "year",
+    collection_threshold: Annotated[
+        str | None,
+        Option(
+            help="The amount, or a column of amounts, below which losses were not recorded. "
+            "The default model otherwise takes it from the smallest loss.",
+            metavar="AMOUNT",
+        ),
+    ] = None,
+    largest_loss: Annotated[
+        float | None, Option(help="The largest that one loss could be; it bounds the tail.")
+    ] = None,
+    no_trend: Annotated[
+        bool, Option("--no-trend", help="Let neither the rate nor the size drift over time.")
+    ] = False,
+    family: Annotated[
+        str | None,
+        Option(help="Fit one family, such as gpd or lognormal, in place of the default model."),
+    ] = None,
     threshold: Annotated[
-        float | None, Option(help="Where the tail starts. Default: a recommended one.")
+        float | None,
+        Option(
+            help="A modelling threshold: fit a GPD, or the --family, above it in place of the "
+            "default model. --family gpd alone takes a recommended one."
+        ),
     ] = None,
     covariates: Annotated[
         Path | None, Option(help="File of KRIs, one row a unit and period.")
@@ -108,7 +137,7 @@ def fit(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Fit a first model to a file of losses, and write the TOML that repeats it."""
+    """Fit the default model to a file of losses, and write the TOML that repeats it."""
     from covrisk.cli import commands
 
     data = {
@@ -121,10 +150,16 @@ def fit(
     content = {
         "seed": seed,
         "data": data,
+        "auto": {
+            "kris": kri or None,
+            "collection_threshold": _amount_or_column(collection_threshold),
+            "largest_loss": largest_loss,
+            "trend": not no_trend,
+        },
         "capital": {"level": level},
         "bootstrap": {"replicates": replicates},
     }
-    commands.fit(content, threshold, kri or None, out, _workers(jobs, scheduler))
+    commands.fit(content, family, threshold, out, _workers(jobs, scheduler))
 
 
 @app.command()
@@ -157,7 +192,9 @@ def capital(
     decimal: Decimal = None,
     date_order: DateOrder = None,
     encoding: Encoding = None,
-    replicates: Replicates = 0,
+    replicates: Annotated[
+        int, Option(help="New draws or refits. With 0, only a saved default model has intervals.")
+    ] = 0,
     seed: Seed = 1,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,

@@ -14,6 +14,7 @@ from covrisk.errors import CovriskError
 
 #: Lists what the last run wrote, so that the next can remove results that it does not replace.
 _MANIFEST = ".covrisk-results"
+_INPUTS = ("model.toml", "best_single.toml", "losses.csv", "kris.csv")
 
 
 def _as_text(value: object) -> object:
@@ -93,7 +94,7 @@ def publish(
         ]
         stale = [path.name for path in present if path.name in listed and path.name not in files]
         # Inputs that a run wrote beside its results, such as the demo's, are the user's to keep.
-        results = [name for name in files if name not in ("model.toml", "losses.csv", "kris.csv")]
+        results = [name for name in files if name not in _INPUTS]
         files = {**files, _MANIFEST: "\n".join(results).encode()}
     with tempfile.TemporaryDirectory(dir=folder, prefix=".covrisk-") as staging:
         new, old = Path(staging, "new"), Path(staging, "old")

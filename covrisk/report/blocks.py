@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import matplotlib
@@ -37,7 +37,7 @@ class Style:
 
 @dataclass(frozen=True)
 class Block:
-    """A heading with any of text, a table, preformatted text and pictures (as data addresses)."""
+    """A heading with any of text, a table, pictures (as data addresses), code and a list."""
 
     heading: str = ""
     text: str = ""
@@ -46,6 +46,7 @@ class Block:
     footnote: str = ""
     pictures: list[str] = field(default_factory=list)
     code: str = ""
+    points: Sequence[str] = ()
 
 
 def picture(figure: Figure) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from covrisk.data.loss_data import panel_of
-from covrisk.model.fit import fitted_of
+from covrisk.model.source import source_of
 from covrisk.report import plots
 from covrisk.report.blocks import Block
 from covrisk.report.formatting import cell_text, money, pages, percent
@@ -31,11 +31,16 @@ def _headline(results: Results) -> dict[str, str]:
         else "No interval was asked for"
     )
     last = results.fit.data.periods[-1]
+    basis = f"Of {source_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}."
+    if results.averaged:
+        basis += " It is the default model's, which averages over forms of the tail."
+    if record.largest_loss is not None:
+        basis += f" No single loss is taken to exceed {money(record.largest_loss)}."
     return {
         "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {last}",
         "var": money(total["var"]),
         "interval": interval,
-        "basis": f"Of {fitted_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}.",
+        "basis": basis,
         "sum": money(total["sum_of_var"]),
         "diversification": percent(total["diversification"]),
         "es": money(total["es"]),
@@ -48,11 +53,12 @@ def _repeating(results: Results) -> list[Block]:
     versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     hashes = "\n".join(f"{digest}  {path}" for path, digest in record.hashes.items())
     how = "Save it as model.toml, and give it to covrisk run."
+    parts = [fit] if results.averaged else [fit.frequency, fit.severity]
     return [
         Block("Run", code=f"Seed {record.seed}\n{record.bootstrap}\n{versions}"),
         Block("Input files, by SHA-256", code=hashes),
         Block("Specification", how, code=record.specification),
-        Block("Fitted model", code="\n\n".join([fit.frequency.summary(), fit.severity.summary()])),
+        Block("Fitted model", code="\n\n".join(part.summary() for part in parts)),
     ]
 
 
@@ -84,7 +90,8 @@ def render(results: Results, views: Sequence[View], warnings: Sequence[str]) -> 
         subtitle=_subtitle(results),
         headline=_headline(results),
         answer=answer,
-        sections=sections | {"Repeating the run": _repeating(results)},
+        sections={name: blocks for name, blocks in sections.items() if blocks}
+        | {"Repeating the run": _repeating(results)},
         warnings=warnings,
     )
 

@@ -24,6 +24,7 @@ __all__ = [
     "residuals",
     "response",
     "stability",
+    "tail",
     "tornado",
     "worm",
 ]
@@ -54,6 +55,44 @@ def capital(table: pd.DataFrame) -> Figure:
     levels = " and ".join(f"{100 * level:g}%" for level in sorted(table["level"].unique()))
     panels = by_unit(table, "period") if "sum_of_var" not in table else [("Firm-wide", table)]
     return grid(panels, draw, y=f"{levels} VaR of annual loss")
+
+
+def tail(table: pd.DataFrame) -> Figure:
+    """Losses a year above each amount, on log scales, from a run's tail.csv or tail_by_unit.csv.
+
+    The model's last period is solid and its whole window dashed. VaR is read at the red point.
+    """
+
+    def draw(axes: Axes, part: pd.DataFrame) -> None:
+        model, window, data, read = (
+            part[part["series"] == name] for name in ("model", "window", "data", "read")
+        )
+        band(axes, model["amount"], model)
+        for rows, style, colour, label in (
+            (model, "-", INK, "Model, last period"),
+            (window, "--", MUTED, "Model, all periods"),
+            (data, ".", "black", "Data, all periods"),
+            (read, "o", ACCENT, "Where VaR is read"),
+        ):
+            size = 3.5 if rows is data else 5.5
+            line = {"color": colour, "label": label, "linewidth": 1.2, "markersize": size}
+            axes.plot(rows["amount"], rows["exceedances"], style, **line)
+        rarity = read["exceedances"].iloc[0]
+        axes.axhline(rarity, color=ACCENT, linestyle=":", linewidth=0.8)
+        shown = part[(part["exceedances"] >= rarity / 10) | (part["series"] == "data")]
+        axes.set_yscale("log")
+        axes.set_ylim(rarity / 10, 3 * part["exceedances"].max())
+        axes.set_xlim(model["amount"].min() / 1.3, 1.5 * shown["amount"].max())
+        axes.yaxis.set_major_locator(ticker.LogLocator(numticks=6))
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+        axes.yaxis.set_major_formatter("{x:,g}")
+        money_axis(axes.xaxis, log=True)
+
+    panels = by_unit(table, "series") if table.columns[0] != "series" else [("Firm-wide", table)]
+    height = 2.8 if len(panels) == 1 else 2.2
+    figure = grid(panels, draw, "Amount of one loss", "Losses a year above it", height)
+    figure.axes[0].legend(fontsize=8 if len(panels) < 5 else 6.5, frameon=False, loc="upper right")
+    return figure
 
 
 def _years(axes: Axes, time: pd.Series) -> None:

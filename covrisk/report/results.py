@@ -1,11 +1,12 @@
 """What a report is made from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from covrisk.model.fit import LossFit
+from covrisk.averaging.front import Auto
+from covrisk.model.fit import LossFit, LossModel
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,24 @@ class Record:
     confidence: float
     dependence: str
     threshold_reason: str
+    largest_loss: float | None = None
 
 
 @dataclass(frozen=True)
 class Results:
-    """A run's fit, and its tables by the names of their files."""
+    """A run's fit, and its tables by the names of their files.
+
+    The default model also has `notes` on the GPD beside it, and its `best_single` model.
+    """
 
     title: str
     fit: LossFit
     tables: Mapping[str, pd.DataFrame]
     record: Record
+    notes: Sequence[str] = ()
+    best_single: LossModel | None = None
+
+    @property
+    def averaged(self) -> bool:
+        """Whether the fit is the default model."""
+        return isinstance(self.fit, Auto)

@@ -20,10 +20,16 @@ class Part(Enum):
     """The parts of the report that show results, in order, by their headings."""
 
     CAPITAL = "Capital"
+    TAIL = "The tail"
     OVER_TIME = "VaR over time"
     EFFECTS = "Effects"
     DIAGNOSTICS = "Diagnostics"
+    BESIDE = "A GPD for comparison"
     DATA = "Data account"
+
+    def or_beside(self, results: Results) -> "Part":
+        """The place for a result of the regressions, which are no part of the default model."""
+        return Part.BESIDE if results.averaged else self
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from covrisk.workflow import schema
-from covrisk.workflow.inputs import columns_of
+from covrisk.workflow.inputs import auto_columns, columns_of
 from covrisk.workflow.step import Step
-from covrisk.workflow.steps import checks, comparisons, firm, fitting, kris, units
+from covrisk.workflow.steps import checks, comparisons, firm, fitting, kris, tail, units
+
+_HALVES = ("frequency", "severity")
 
 
 class Config(schema.Section):
@@ -16,8 +18,9 @@ class Config(schema.Section):
     title: str = "Operational-risk capital"
     seed: Annotated[int, Field(ge=0)] = 1
     data: schema.Data
-    frequency: schema.Frequency = schema.Frequency()
-    severity: schema.Severity = schema.Severity()
+    auto: schema.Auto | None = None
+    frequency: schema.Frequency | None = None
+    severity: schema.Severity | None = None
     capital: units.Capital = units.Capital()
     bootstrap: schema.Bootstrap = schema.Bootstrap()
     diagnostics: checks.Diagnostics = checks.Diagnostics()
@@ -35,16 +38,27 @@ class Config(schema.Section):
     rce: units.Rce | None = None
     basel: firm.Basel | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_a_model(cls, content: dict[str, object]) -> dict[str, object]:
+        """Either half states a model, and the other is then constant. Neither means the default."""
+        stated = any(content.get(half) is not None for half in _HALVES)
+        needed = _HALVES if stated else ("auto",)
+        return content | {name: {} for name in needed if content.get(name) is None}
+
     def steps(self) -> list[Step]:
-        """The steps that it asks for."""
-        return [fitting.Fitting(), *(step for _, step in self if isinstance(step, Step) and step)]
+        """The steps that it asks for, among those that every run has."""
+        asked = [step for _, step in self if isinstance(step, Step) and step]
+        return [fitting.Fitting(), *asked, tail.Tail()]
 
     def severities(self) -> list[schema.Severity]:
         """The main severity, and those of the alternatives."""
         others = self.alternative.root if self.alternative else []
-        return [self.severity, *(other.severity for other in others if other.severity)]
+        return [each for each in (self.severity, *(other.severity for other in others)) if each]
 
     def loss_columns(self) -> list[str]:
         """The columns that a run may take from the loss file."""
         modelled = [name for severity in self.severities() for name in columns_of(severity)]
+        if self.auto:
+            modelled += auto_columns(self.auto)
         return modelled + [name for step in self.steps() for name in step.loss_columns()]

@@ -1,52 +1,96 @@
 """The configuration for files that come with no model."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from covrisk.analysis.defaults import first_model
 from covrisk.analysis.selection.thresholds import ThresholdChoice, recommend_threshold
 from covrisk.data.loss_data import LossData, loss_data_of, panel_of
-from covrisk.tables.labels import CLOCK, fold
+from covrisk.errors import CovriskError
+from covrisk.model.fit import LossModel
+from covrisk.regression.families.registry import find_family
+from covrisk.workflow import schema
 from covrisk.workflow.config import Config
+from covrisk.workflow.inputs import chosen_kris
 from covrisk.workflow.toml_file import validate
 
 
-def _numeric_covariates(data: LossData) -> list[str]:
-    """The covariates that vary as numbers, but for the calendar, exposure and row numbers."""
-    own = {fold(name) for name in (*CLOCK, *data.by, data.exposure, "column 1")}
-    numeric = [
-        name
-        for name in data.cells.columns
-        if any(
-            isinstance(v, int | float) and not isinstance(v, bool) and v == v
-            for v in data.cells[name].iloc[:200].tolist()
-        )
-    ]
-    return [name for name in numeric if fold(name) not in own and data.cells[name].nunique() > 1]
+@dataclass(frozen=True)
+class Asked:
+    """What the flags of `covrisk fit` say of the model. A `family` or `threshold` states one."""
+
+    options: schema.Auto
+    family: str | None = None
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.explicit:
+            return
+        family = find_family(self.family or "gpd").name
+        if self.options.largest_loss is not None:
+            raise CovriskError(
+                "--largest-loss bounds only the default model. Leave it out, or leave out "
+                "--family and --threshold."
+            )
+        if self.options.collection_threshold is not None and self.threshold is not None:
+            raise CovriskError(
+                "--threshold is a modelling threshold, and the model starts there whatever the "
+                "collection threshold. Give --threshold or --collection-threshold, not both."
+            )
+        if self.options.collection_threshold is not None and family == "gpd":
+            raise CovriskError(
+                "--family gpd starts at a modelling threshold and has no use for "
+                "--collection-threshold. Leave that out, or give --threshold in its place."
+            )
+
+    @property
+    def explicit(self) -> bool:
+        """Whether they state a model, so that the default is not run."""
+        return self.family is not None or self.threshold is not None
+
+
+def _formulas(family: str, gpd: dict[str, str]) -> dict[str, str]:
+    """A GPD's formulas for another family, whose first parameter sets the size of a loss."""
+    if family == "gpd":
+        return gpd
+    size, *shapes = find_family(family).links
+    # Several shapes are hard enough to tell apart when they are constant.
+    return {size: gpd["nu"]} | ({shapes[0]: gpd["xi"]} if len(shapes) == 1 else {})
 
 
 def with_first_model(
-    start: Config,
-    data: LossData,
-    threshold: float | None,
-    kris: list[str] | None,
-    say: Callable[[str], None],
+    start: Config, data: LossData, asked: Asked, say: Callable[[str], None]
 ) -> tuple[Config, ThresholdChoice | None]:
-    """`start` with a model, and the evidence for its threshold if none was given."""
-    if kris is None:
-        kris = _numeric_covariates(data)
-        if kris:
-            say(f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri.")
-    choice = None
-    if threshold is None:
-        say("Choosing a threshold")
+    """`start` with a model, and the evidence for a modelling threshold that was chosen."""
+    options, kris = asked.options, chosen_kris(asked.options, data, say)
+    content = start.model_dump() | {
+        "diagnostics": {"thresholds": asked.family in (None, "gpd")},
+        "sensitivity": {} if kris else None,
+    }
+    if not asked.explicit:
+        return validate(content | {"auto": options.given() | {"kris": kris}}), None
+    family, choice = asked.family or "gpd", None
+    threshold = options.collection_threshold if asked.threshold is None else asked.threshold
+    if family == "gpd" and threshold is None:
+        say("Choosing a modelling threshold")
         choice = recommend_threshold(data, seed=start.seed)
         say(choice.reason)
         threshold = choice.threshold
-    model = first_model(loss_data_of(panel_of(data).spelt(kris)), threshold, kris)
+    columns = [*kris, threshold] if isinstance(threshold, str) else kris
+    spelt = loss_data_of(panel_of(data).spelt(columns))
+    model = first_model(spelt, threshold or 0.0, kris, options.trend)
+    formulas = _formulas(family, model.severity.formulas)
     chosen = {
+        "auto": None,
         "frequency": vars(model.frequency),
-        "severity": {"threshold": threshold, **model.severity.formulas},
-        "diagnostics": {"thresholds": True},
-        "sensitivity": {} if kris else None,
+        "severity": {"family": family, "threshold": threshold, **formulas},
     }
-    return validate(start.model_dump() | chosen), choice
+    return validate(content | chosen), choice
+
+
+def with_model(config: Config, model: LossModel) -> Config:
+    """The same data, capital and firm under an explicit model, without the other analyses."""
+    kept = config.model_dump(include={"title", "seed", "data", "capital", "bootstrap", "portfolio"})
+    severity = model.severity
+    stated = {"family": severity.family.name, "threshold": severity.threshold, **severity.formulas}
+    return validate(kept | {"frequency": vars(model.frequency), "severity": stated})

@@ -1,16 +1,21 @@
 """A configuration's files and model, as the library's objects."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import PERIOD_COLUMNS
 from covrisk.data.reading.tables import read_table, source_of
+from covrisk.errors import CovriskError
+from covrisk.formula.parse import parse
 from covrisk.regression.binding import variables_of
 from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
-from covrisk.tables.labels import fold
+from covrisk.tables.labels import CLOCK, fold
 from covrisk.tables.thresholds import Quantile
 from covrisk.workflow import schema
 
@@ -48,6 +53,37 @@ class Files:
             if name in arguments:
                 arguments[name] = self.read(arguments[name], used)
         return LossData(**arguments)
+
+
+def auto_columns(options: schema.Auto) -> list[str]:
+    """The columns that the default model may read. A KRI is a column's name, or a term."""
+    names = list(options.kris or [])
+    for kri in options.kris or []:
+        with suppress(CovriskError):  # it is a name such as "Volume (m)"
+            names += parse(kri).variables if "(" in kri else ()
+    if isinstance(options.collection_threshold, str):
+        names.append(options.collection_threshold)
+    return names
+
+
+def chosen_kris(options: schema.Auto, data: LossData, say: Callable[[str], None]) -> list[str]:
+    """The KRIs as given, or else the covariates that vary as numbers and have no other role."""
+    if options.kris is not None:
+        return options.kris
+    roles = (*CLOCK, *data.by, data.exposure, options.collection_threshold, PRICE_FACTOR)
+    own = {fold(name) for name in (*roles, "column 1")}
+    numeric = [
+        name
+        for name in data.cells.columns
+        if any(
+            isinstance(v, int | float) and not isinstance(v, bool) and v == v
+            for v in data.cells[name].iloc[:200].tolist()
+        )
+    ]
+    kris = [name for name in numeric if fold(name) not in own and data.cells[name].nunique() > 1]
+    if kris:
+        say(f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri, or kris in [auto].")
+    return kris
 
 
 def severity_of(section: schema.Severity) -> Severity:

@@ -11,8 +11,9 @@ from covrisk.analysis.selection.thresholds import ThresholdChoice
 from covrisk.errors import warn
 from covrisk.parallel import Workers
 from covrisk.report.results import Record, Results
+from covrisk.workflow import schema
 from covrisk.workflow.config import Config
-from covrisk.workflow.inputs import Files, severity_of
+from covrisk.workflow.inputs import Files, chosen_kris, severity_of
 from covrisk.workflow.run import Run
 from covrisk.workflow.step import Stage, Step
 from covrisk.workflow.toml_file import to_toml
@@ -30,8 +31,7 @@ def analyse(
     choice: ThresholdChoice | None = None,
 ) -> Results:
     """Run every step. `choice` is the threshold's evidence, if that has been worked out already."""
-    frequency = cr.Frequency(**config.frequency.given())
-    model = cr.LossModel(frequency, severity_of(config.severity), config.severity.body)
+    model = _model(config, data, say)
     steps = sorted(config.steps(), key=lambda step: step.turn)
     level = max(config.capital.level)
     run = Run(model, data, files, config.bootstrap, level, config.seed, workers, steps, choice)
@@ -41,25 +41,50 @@ def analyse(
         for step in steps:
             if step.stage is stage:
                 tables.update(step.tables(run))
-    _warn_of_rejections(steps, tables)
-    return Results(config.title, run.fit, tables, _record(config, run))
+    _warn_of_rejections(steps, tables, run)
+    fit, best = run.fit, None
+    if isinstance(fit, cr.Auto):
+        best = run.if_possible("best_single.toml", fit.best_single)
+    if run.skipped:
+        skipped = f"These data cannot support {', '.join(run.skipped)}, which are left out."
+        run.notes.insert(0, skipped)
+        say(f"Note: {skipped} The answer does not use them.")
+    return Results(config.title, fit, tables, _record(config, run), run.notes, best)
 
 
-def _warn_of_rejections(steps: Sequence[Step], tables: dict[str, pd.DataFrame]) -> None:
+def _model(
+    config: Config, data: cr.LossData, say: Callable[[str], None]
+) -> cr.LossModel | schema.Auto:
+    if config.frequency and config.severity:
+        frequency = cr.Frequency(**config.frequency.given())
+        return cr.LossModel(frequency, severity_of(config.severity), config.severity.body)
+    if unused := config.bootstrap.changed():
+        warn(
+            f"The default model draws from its posterior and does not refit, so it ignores "
+            f"{', '.join(unused)} in [bootstrap]. State a [severity] to use that."
+        )
+    options = config.auto or schema.Auto()
+    return options.model_copy(update={"kris": chosen_kris(options, data, say)})
+
+
+def _warn_of_rejections(steps: Sequence[Step], tables: dict[str, pd.DataFrame], run: Run) -> None:
     for step in steps:
-        for name, column, message in step.rejections:
+        for name, column, message, of_regressions in step.rejections:
             if name in tables and tables[name][column][0] <= _REJECTED_AT:
-                warn(f"{message} (p = {tables[name][column][0]:.2g})")
+                tell = run.note if of_regressions and run.averaged else warn
+                tell(f"{message} (p = {tables[name][column][0]:.2g})")
 
 
 def _record(config: Config, run: Run) -> Record:
+    intervals = "No bootstrap" if run.source is run.fit and not run.averaged else repr(run.source)
     return Record(
         to_toml(config),
         config.seed,
         {"Python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         run.files.hashes,
-        repr(run.source).strip("<>") if isinstance(run.source, cr.Bootstrap) else "No bootstrap",
+        intervals.strip("<>"),
         run.confidence,
         config.portfolio.dependence,
         run.choice.reason if run.choice else "",
+        config.auto.largest_loss if config.auto else None,
     )

@@ -1,12 +1,17 @@
 """`Run`: what the steps of one run share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
+import pandas as pd
+
 import covrisk as cr
 from covrisk.analysis.selection.thresholds import ThresholdChoice
+from covrisk.errors import CovriskError, CovriskWarning, warn
 from covrisk.parallel import Workers
 from covrisk.uncertainty.bootstrap import SourceLike
 from covrisk.workflow import schema
@@ -19,7 +24,7 @@ Wanted = TypeVar("Wanted")
 class Run:
     """The fit and its bootstrap are made once, when a step first needs them."""
 
-    model: cr.LossModel
+    model: cr.LossModel | schema.Auto
     data: cr.LossData
     files: Files
     bootstrap: schema.Bootstrap
@@ -30,19 +35,74 @@ class Run:
     steps: Sequence[object]
     #: The threshold's evidence, if that has been worked out already.
     choice: ThresholdChoice | None = None
+    #: What there is to say of the GPD beside the default model. None of it is about the answer.
+    notes: list[str] = field(default_factory=list)
+    #: The tables of that GPD which the data cannot support.
+    skipped: list[str] = field(default_factory=list)
+
+    @property
+    def averaged(self) -> bool:
+        """Whether it runs the default model."""
+        return isinstance(self.model, schema.Auto)
 
     @cached_property
     def fit(self) -> cr.LossFit:
         """The main fit."""
-        return self.model.fit(self.data)
+        if isinstance(self.model, cr.LossModel):
+            return self.model.fit(self.data)
+        options = self.model.given() | self.spread
+        return cr.auto(self.data, replicates=self.bootstrap.replicates, **options)
 
     @cached_property
     def source(self) -> SourceLike:
-        """The bootstrap, or the fit itself if no replicates are asked for."""
-        if not self.bootstrap.replicates:
+        """The bootstrap; or the fit itself, if it has its own draws or none are asked for."""
+        if self.averaged or not self.bootstrap.replicates:
             return self.fit
         options = self.bootstrap.given("confidence") | vars(self.workers)
         return cr.bootstrap(self.fit, seed=self.seed, **options)
+
+    @property
+    def regressions(self) -> cr.LossFit:
+        """The fit that has coefficients: the main one, or the GPD beside the default model."""
+        return self.fit.fit if isinstance(self.fit, cr.Auto) else self.fit
+
+    def note(self, message: str) -> None:
+        """Keep a remark on the GPD beside the default model, once."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For work on `regressions`. Beside the default model, its warnings become notes."""
+        if not self.averaged:
+            yield
+            return
+        _ = self.fit  # Its own warnings are real ones.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+        for each in caught:
+            if issubclass(each.category, CovriskWarning):
+                self.note(str(each.message))
+
+    def if_possible(self, name: str, make: Callable[[], Wanted]) -> Wanted | None:
+        """Something of `regressions` that the run can do without, if the data support it."""
+        try:
+            with self.aside():
+                return make()
+        except CovriskError as error:
+            if self.averaged:
+                self.skipped.append(name)
+                self.note(str(error))
+            else:
+                warn(f"The check {name!r} could not be made. {error}")
+            return None
+
+    def optional(
+        self, name: str, make: Callable[[], pd.DataFrame]
+    ) -> Iterator[tuple[str, pd.DataFrame]]:
+        """`if_possible` for a step's table."""
+        if (table := self.if_possible(name, make)) is not None:
+            yield name, table
 
     @property
     def confidence(self) -> float:

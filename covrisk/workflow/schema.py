@@ -13,6 +13,8 @@ Probability = Annotated[float, Field(gt=0, lt=1)]
 Levels = Annotated[list[Probability], _listed, Field(min_length=1)]
 Replicates = Annotated[int, Field(ge=0, le=limits.REPLICATES)]
 Period = int | str | dt.date
+#: The keys of [bootstrap] that the default model has no use for, since it does not refit.
+REFITTING = ("scheme", "interval", "strata", "reselect")
 
 
 class Section(BaseModel):
@@ -64,6 +66,15 @@ class Data(Section):
     encoding: str | None = None
 
 
+class Auto(Section):
+    """The arguments of `auto`. Without `kris`, every numeric covariate is one."""
+
+    kris: Names | None = None
+    collection_threshold: float | str | None = None
+    largest_loss: float | None = None
+    trend: bool = True
+
+
 class Frequency(Section):
     """The arguments of `Frequency`."""
 
@@ -98,3 +109,7 @@ class Bootstrap(Section):
     interval: str = "studentised"
     strata: Names | None = None
     reselect: bool = True
+
+    def changed(self) -> list[str]:
+        """The keys about refitting that are not at their defaults."""
+        return [key for key in REFITTING if getattr(self, key) != getattr(Bootstrap(), key)]

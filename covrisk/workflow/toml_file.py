@@ -1,5 +1,6 @@
 """Reading and writing the TOML file, with errors in the file's own terms."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from pydantic_core import ErrorDetails
 from covrisk.errors import CovriskError, unknown
 from covrisk.regression.families.registry import find_family
 from covrisk.workflow.config import Config
-from covrisk.workflow.schema import Section, Severity
+from covrisk.workflow.schema import REFITTING, File, Section, Severity
 
 GENERATED = "# Written by covrisk. Edit a copy, and run it with: covrisk run FILE --out DIR\n"
 _MOST_BYTES = 1_000_000
@@ -55,6 +56,11 @@ def validate(content: Mapping[str, object]) -> Config:
         # A misspelt key also shows as a missing one, and is the more useful to hear of.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise CovriskError(_explain(first)) from None
+    if config.auto and config.severity:
+        raise CovriskError(
+            "[auto] is the default model, and [frequency] or [severity] states another. Keep "
+            "[auto] or those, not both."
+        )
     for severity in config.severities():
         known = [*find_family(severity.family).links, *Severity.model_fields]
         for key in severity.model_extra or {}:
@@ -86,8 +92,31 @@ def read_config(path: Path) -> Config:
 
 def to_toml(config: Config) -> str:
     """The text of a file that gives this configuration, with its defaults written out."""
-    text = tomli_w.dumps(_filled(config.model_dump()))
+    content = _filled(config.model_dump())
+    if config.auto:
+        # An empty list of KRIs means none, where no list means all. Draws need no scheme.
+        content["auto"] = config.auto.given()
+        unchanged = {key for key in REFITTING if key not in config.bootstrap.changed()}
+        content["bootstrap"] = config.bootstrap.given(*unchanged)
+    text = tomli_w.dumps(content)
     return re.sub(r"(?m)= \[\n((?:    [^{\[\n].*,\n)+)\]", _on_one_line, text)
+
+
+def moved(config: Config, source: Path, target: Path) -> Config:
+    """A configuration whose paths start from `source`, as a file in `target` must give it."""
+
+    def relative(path: Path) -> str:
+        try:
+            return Path(os.path.relpath(path.resolve(), target.resolve())).as_posix()
+        except ValueError:  # another drive
+            return path.resolve().as_posix()
+
+    content = config.model_dump()
+    for name, section in config:
+        for key, file in section if isinstance(section, Section) else ():
+            if isinstance(file, File):
+                content[name][key]["path"] = relative(source / file.path)
+    return validate(content)
 
 
 def _filled(table: Mapping[str, object]) -> dict[str, object]:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 import covrisk as cr
 from covrisk.data.labels import plain
-from covrisk.errors import CovriskError, warn
+from covrisk.errors import warn
 from covrisk.model.halves import frequency_of
 from covrisk.report import plots
 from covrisk.report.blocks import Style
@@ -69,19 +69,19 @@ class Diagnostics(Section, Step):
             "goodness_of_fit",
             "ad_p",
             "The Anderson–Darling test rejects the severity. Try another threshold or family.",
+            of_regressions=True,
         ),
     )
 
     def tables(self, run: Run) -> Tables:
-        """A check that these data cannot support is a warning, and does not stop the run."""
+        """A check that these data cannot support is reported, and does not stop the run."""
+        if run.averaged and "terms" in run.skipped:
+            return  # There is no GPD to check, and that has been said.
         for name, check in self._checks(run):
-            try:
-                yield name, check()
-            except CovriskError as error:
-                warn(f"The check {name!r} could not be made. {error}")
+            yield from run.optional(name, check)
 
     def _checks(self, run: Run) -> Iterator[tuple[str, Callable[[], pd.DataFrame]]]:
-        fit, replicates = run.fit, self.replicates
+        fit, replicates = run.regressions, self.replicates
         yield "residuals", lambda: plain(cr.residuals(fit).rename_axis("row").reset_index())
         yield "qq", lambda: cr.qq_table(fit, scale="exponential")
         yield "qq_by_unit", lambda: cr.qq_table(fit, run.data.by)
@@ -106,7 +106,7 @@ class Diagnostics(Section, Step):
             yield "cross_check", lambda: cr.cross_check(fit)
 
     def views(self, results: Results) -> Views:
-        part = Part.DIAGNOSTICS
+        part = Part.DIAGNOSTICS.or_beside(results)
         heading, text = "Tests of the severity", "A small p is evidence against the model."
         yield TableView(part, 10, "goodness_of_fit", heading, text, style=Style(headings=_TESTS))
         text = (
@@ -122,8 +122,13 @@ class Diagnostics(Section, Step):
         heading = "Worm plots of the losses"
         yield PlotView(part, 30, "qq_by_unit", plots.worm, heading, text, "expected")
 
-        text = results.record.threshold_reason or "The model uses the threshold that it was given."
-        yield PlotView(part, 40, "thresholds", plots.stability, "Threshold", text)
+        text = results.record.threshold_reason or "The model uses the one that it was given."
+        if results.averaged:
+            text = (
+                "How a GPD's ξ moves with its modelling threshold. The average has no such "
+                "threshold, and the GPD here takes a fixed share of the losses, not the red line."
+            )
+        yield PlotView(part, 40, "thresholds", plots.stability, "Modelling threshold", text)
         yield PlotView(part, 40, "mean_excess", plots.mean_excess)
 
         amount = results.fit.data.amount

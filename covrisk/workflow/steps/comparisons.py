@@ -4,6 +4,8 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import pandas as pd
+
 import covrisk as cr
 from covrisk.errors import CovriskError, check_choice
 from covrisk.model.halves import frequency_of
@@ -59,17 +61,20 @@ class DfSearch(Section, Step):
     stage = Stage.COMPARISONS
 
     def tables(self, run: Run) -> Tables:
-        model = run.fit.model
+        model = run.regressions.model
         if self.parameter is None or self.parameter == "mean":
-            frequency = replace(frequency_of(run.fit).model, formula=self.formula)
+            frequency = replace(frequency_of(run.regressions).model, formula=self.formula)
             base = replace(model, frequency=frequency)
         else:
             check_choice("parameter", self.parameter, model.severity.family.links)
             base = replace(model, severity=model.severity.replace(**{self.parameter: self.formula}))
-        yield "df_search", cr.search_df(base, run.data, **self.given("formula"))
+        with run.aside():
+            table = cr.search_df(base, run.data, **self.given("formula"))
+        yield "df_search", table
 
     def views(self, results: Results) -> Views:
-        yield PlotView(Part.DIAGNOSTICS, 80, "df_search", plots.df_search, "Degrees of freedom")
+        part = Part.DIAGNOSTICS.or_beside(results)
+        yield PlotView(part, 80, "df_search", plots.df_search, "Degrees of freedom")
 
 
 class Alternative(Section):
@@ -95,17 +100,23 @@ class Alternatives(Repeated[Alternative], Step):
     turn = 1
 
     def tables(self, run: Run) -> Tables:
-        fits, p_values = {"main": run.fit}, {}
+        with run.aside():
+            table = self._compared(run.regressions, run.data)
+        yield "comparison", table
+
+    def _compared(self, main: cr.LossFit, data: cr.LossData) -> pd.DataFrame:
+        fits, p_values = {"main": main}, {}
         for other in self.root:
             if other.name in fits:
                 raise CovriskError(f"More than one model is named {other.name!r}. Rename one.")
-            fits[other.name] = other.model(run.fit.model).fit(run.data)
+            fits[other.name] = other.model(main.model).fit(data)
             with suppress(CovriskError):  # they are not nested
-                p_values[other.name] = cr.likelihood_ratio(run.fit, fits[other.name])["p_value"][0]
+                p_values[other.name] = cr.likelihood_ratio(main, fits[other.name])["p_value"][0]
         table = cr.compare(fits)
-        yield "comparison", table.assign(p_value=table["model"].map(p_values))
+        return table.assign(p_value=table["model"].map(p_values))
 
     def views(self, results: Results) -> Views:
         text = "p is the likelihood-ratio test against the main model, where they are nested."
         style = Style(headings={"bic": "BIC", "delta_aic": "AIC above best"})
-        yield TableView(Part.DIAGNOSTICS, 70, "comparison", "Other models", text, style=style)
+        part = Part.DIAGNOSTICS.or_beside(results)
+        yield TableView(part, 70, "comparison", "Other models", text, style=style)

@@ -46,7 +46,7 @@ class Portfolio(Section, Step):
             yield "scenarios", scenarios
         if isinstance(dependence, cr.Copula):
             yield "correlation", firm.correlation.rename_axis("unit").reset_index()
-        if sensitivity := run.step(Sensitivity):
+        if (sensitivity := run.step(Sensitivity)) and sensitivity.chosen(run):
             yield "firm_sensitivity", sensitivity.measure(run, firm.sensitivity)
         if self.allocation or self.scores:
             rule, by = self.allocation or "shortfall", run.data.by

@@ -1,6 +1,8 @@
 """The step that every run starts with: the fit, and the data behind it."""
 # ruff: noqa: D102  # `Step` documents its methods.
 
+from functools import partial
+
 import pandas as pd
 
 import covrisk as cr
@@ -24,12 +26,11 @@ class Fitting(Step):
 
     def tables(self, run: Run) -> Tables:
         fit = run.fit
-        both = {"frequency": fit.frequency, "severity": fit.severity}
-        # A count model from another package has no tables of ours.
-        halves = {name: half for name, half in both.items() if isinstance(half, RegressionFit)}
-        yield "coefficients", stacked("half", {k: half.coefficients for k, half in halves.items()})
-        yield "terms", stacked("half", {k: half.terms for k, half in halves.items()})
-        yield "effects", cr.partial_effects(fit, run.confidence)
+        for name in ("coefficients", "terms"):
+            yield from run.optional(name, partial(_of_both_halves, run, name))
+        yield from run.optional(
+            "effects", lambda: cr.partial_effects(run.regressions, run.confidence)
+        )
         yield "data_account", fit.account.table()
         yield "left_out", fit.account.rows()
         yield "summary_statistics", cr.describe(run.data)
@@ -37,10 +38,12 @@ class Fitting(Step):
             yield "count_matrix", cr.count_matrix(run.data).rename(columns=str).reset_index()
 
     def views(self, results: Results) -> Views:
-        if len(effects := results.tables["effects"]):
-            yield Ready(Part.EFFECTS, 60, _partial_effects(effects))
-        text = "A small p says that the term is needed."
-        yield TableView(Part.EFFECTS, 70, "terms", "Terms", text)
+        if results.averaged:
+            yield from _beside(results)
+        part = Part.EFFECTS.or_beside(results)
+        if "effects" in results.tables and len(effects := results.tables["effects"]):
+            yield Ready(part, 60, _partial_effects(effects))
+        yield TableView(part, 70, "terms", "Terms", "A small p says that the term is needed.")
         text = "Every row that was left out is listed in left_out.csv."
         notes = "\n".join(results.fit.account.notes)
         yield TableView(Part.DATA, 10, "data_account", "Rows", text, code=notes)
@@ -51,6 +54,36 @@ class Fitting(Step):
         matrix = results.tables.get("count_matrix")
         if matrix is not None and matrix.shape[1] <= _MOST_COLUMNS:
             yield TableView(Part.DATA, 30, "count_matrix", "Counts")
+
+
+def _of_both_halves(run: Run, name: str) -> pd.DataFrame:
+    fit = run.regressions
+    for message in fit.warnings if run.averaged else ():
+        run.note(message)
+    both = {"frequency": fit.frequency, "severity": fit.severity}
+    # A count model from another package has no tables of ours.
+    halves = {key: half for key, half in both.items() if isinstance(half, RegressionFit)}
+    return stacked("half", {key: getattr(half, name) for key, half in halves.items()})
+
+
+def _beside(results: Results) -> Views:
+    """What the GPD beside the default model is, and what it is not."""
+    if "terms" not in results.tables:
+        text = "A covariate GPD is usually fitted beside the average. These data cannot bear one."
+        yield Ready(Part.BESIDE, 0, Block(text=text, points=results.notes))
+        return
+    fit = results.fit
+    text = (
+        "Nothing in this part enters the capital above. The average has no coefficients, so one "
+        "covariate GPD is fitted beside it, above a modelling threshold and with no priors. That "
+        "GPD gives everything here, and coefficients.csv, parameters.csv and residuals.csv. A test "
+        "that rejects it says nothing against the average."
+    )
+    yield Ready(Part.BESIDE, 0, Block(text=text))
+    if results.notes:
+        yield Ready(Part.BESIDE, 0, Block("Notes on this GPD", points=results.notes))
+    summaries = "\n\n".join([fit.frequency.summary(), fit.severity.summary()])
+    yield Ready(Part.BESIDE, 200, Block("The fitted GPD", code=summaries))
 
 
 def _partial_effects(effects: pd.DataFrame) -> Block:

@@ -9,8 +9,8 @@ import pandas as pd
 from pydantic import Field
 
 import covrisk as cr
-from covrisk.errors import CovriskError
-from covrisk.model.fit import fitted_of
+from covrisk.errors import CovriskError, warn
+from covrisk.model.source import source_of
 from covrisk.report import changes, plots
 from covrisk.report.blocks import Style
 from covrisk.report.results import Results
@@ -63,13 +63,19 @@ class Sensitivity(Section, Step):
 
     stage = Stage.KRIS
 
+    def chosen(self, run: Run) -> dict[str, Shift]:
+        """Each KRI to move, with its shift."""
+        return dict.fromkeys(self.kris or source_of(run.fit).scope.kris, self.shift) | self.shifts
+
     def measure(self, run: Run, function: Callable[..., pd.DataFrame]) -> pd.DataFrame:
         """Call `function`, the units' sensitivity or the firm's, with these options."""
-        shifts = dict.fromkeys(self.kris or fitted_of(run.fit).kris, self.shift) | self.shifts
-        options = self.given("kris", "shift", "shifts")
+        shifts, options = self.chosen(run), self.given("kris", "shift", "shifts")
         return function(_shifts(shifts), level=run.level, confidence=run.confidence, **options)
 
     def tables(self, run: Run) -> Tables:
+        if not self.chosen(run):
+            warn("The model has no numeric KRI that varies, so there is no sensitivity to report.")
+            return
         yield "sensitivity", self.measure(run, partial(cr.sensitivity, run.source))
 
     def views(self, results: Results) -> Views:
@@ -190,9 +196,13 @@ class Screening(Section, Step):
         return self.kris
 
     def tables(self, run: Run) -> Tables:
-        yield "screening", cr.screen_kris(run.source, **self.given())
+        with run.aside():
+            table = cr.screen_kris(run.regressions, **self.given())
+        yield "screening", table
 
     def views(self, results: Results) -> Views:
         heading, text = "Screening of candidates", "Each is added to the model alone."
         style = Style(headings={"se": "Standard error"})
-        yield TableView(Part.EFFECTS, 50, "screening", heading, text, style=style)
+        yield TableView(
+            Part.EFFECTS.or_beside(results), 50, "screening", heading, text, style=style
+        )

@@ -1,7 +1,10 @@
 """Steps for each unit's own capital, and the corrections that go with it."""
 # ruff: noqa: D102, RUF012  # `Step` documents its methods, and pydantic copies defaults.
 
+from functools import partial
+
 import covrisk as cr
+from covrisk.errors import CovriskError
 from covrisk.report import plots
 from covrisk.report.blocks import Style
 from covrisk.report.results import Results
@@ -25,12 +28,14 @@ class Capital(Section, Step):
         source, arguments = run.source, self.given("at")
         if isinstance(source, cr.LossFit):
             arguments["seed"] = run.seed
-        else:
+        if isinstance(source, cr.Auto | cr.Bootstrap):
             arguments["confidence"] = run.confidence
         if self.at:
             yield "capital_at", source.capital(at=run.files.read(self.at), **arguments)
         yield "capital", source.capital(**arguments)
-        if isinstance(source, cr.LossFit):
+        if isinstance(source, cr.Auto):
+            yield from run.optional("parameters", partial(source.parameters, run.confidence))
+        elif isinstance(source, cr.LossFit):
             yield "parameters", source.parameters()
         else:
             yield "parameters", source.parameters(run.confidence)
@@ -57,7 +62,7 @@ def _last_period(results: Results) -> TableView:
     if capital["level"].nunique() > 1:
         columns.insert(0, "level")
     rows = capital[capital["period"] == last].sort_values("var", ascending=False)
-    style = Style(headings={"rate": "Tail losses a year"})
+    style = Style(headings={"rate": "Losses a year" if results.averaged else "Tail losses a year"})
     return TableView(Part.CAPITAL, 10, "capital", "Capital by unit", text, columns, style, rows)
 
 
@@ -71,13 +76,16 @@ class Rce(Section, Step):
     stage = Stage.CAPITAL
 
     def tables(self, run: Run) -> Tables:
-        yield "rce", cr.reduced_bias(run.fit, run.level, seed=run.seed, **self.given())
+        with run.aside():
+            table = cr.reduced_bias(run.regressions, run.level, seed=run.seed, **self.given())
+        yield "rce", table
 
     def views(self, results: Results) -> Views:
         text = "RCE removes the mean's upward bias, so it is below the truth more often than not."
         columns = ["var", "rce", "c", "c_from"]
         style = Style(amounts=["rce"], headings={"rce": "RCE", "c": "c"})
-        yield TableView(Part.OVER_TIME, 70, "rce", "Reduced-bias capital", text, columns, style)
+        part = Part.OVER_TIME.or_beside(results)
+        yield TableView(part, 70, "rce", "Reduced-bias capital", text, columns, style)
 
 
 class Unseen(Section, Step):
@@ -90,6 +98,11 @@ class Unseen(Section, Step):
     turn = 1
 
     def tables(self, run: Run) -> Tables:
+        if run.averaged:
+            raise CovriskError(
+                "The default model says nothing about losses below the collection threshold. "
+                '[unseen] needs a [severity] with treatment = "truncated".'
+            )
         table = cr.unseen_losses(run.fit, by=run.data.by, confidence=run.confidence, **self.given())
         yield "unseen", table
 

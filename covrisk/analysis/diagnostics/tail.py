@@ -1,0 +1,156 @@
+"""The tail as expected exceedances a year: the model's, its interval, and the data's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from covrisk.arrays import Array, quiet
+from covrisk.capital.compound import Compound
+from covrisk.data.labels import plain
+from covrisk.errors import check_probability
+from covrisk.model.source import Result, Source, source_of
+from covrisk.parallel import single_threaded
+
+#: Amounts on a curve, and ranks of the losses that are listed.
+_AMOUNTS, _RANKS = 70, 60
+#: A curve goes on until losses are this many times rarer than at the level of the VaR.
+_BEYOND = 10
+#: A few tiny amounts would stretch the axis, so it starts no further below the median than this.
+_BELOW_MEDIAN = 30
+_HIGHEST = 1e100
+_FIRM, _REACH = "(all)", ["read_at", "largest", "times_largest"]
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """Tables of the tail, for the firm and for each unit.
+
+    Attributes
+    ----------
+    firm, units : DataFrame
+        The `exceedances` a year of each `amount`, in four `series`. "model" is the last period's,
+        with `lower` and `upper` if the source has draws. "window" is the model's average over all
+        periods, to set against "data". "read" is the one amount whose rate is 1 − level.
+    reach : DataFrame
+        For the firm and then each unit: that amount as `read_at`, the `largest` loss seen, and
+        their ratio, `times_largest`.
+    """
+
+    firm: pd.DataFrame
+    units: pd.DataFrame
+    reach: pd.DataFrame
+
+
+def _exceedances(total: Compound, amounts: Array) -> Array:
+    """The expected number of losses above each amount, which is the first axis."""
+    with quiet():
+        return np.array([total.frequency.mean * total.severity.sf(amount) for amount in amounts])
+
+
+def _amounts(losses: Array, years: Sequence[Compound], rarity: float) -> Array:
+    """Amounts from the small losses to beyond the point at which any VaR is read."""
+    ends, rarest = [1.2 * losses.max()], rarity / (_BEYOND * len(years))
+    for year in years:
+        if (rate := float(np.sum(year.frequency.mean))) > rarest:
+            ends.append(1.05 * float(np.max(year.severity.isf(rarest / rate))))
+    start = max(losses.min(), float(np.median(losses)) / _BELOW_MEDIAN)
+    return np.geomspace(start, min(np.nanmax(ends), _HIGHEST), _AMOUNTS)
+
+
+def _read_at(years: Sequence[Compound], amounts: Array, curve: Array, rarity: float) -> float:
+    """The amount that these units' losses exceed `rarity` times a year, if the curve passes it."""
+    past = int(np.argmax(curve <= rarity))
+    if not past:
+        return np.nan
+
+    def excess(amount: float) -> float:
+        return sum(_exceedances(year, np.array([amount])).sum() for year in years) - rarity
+
+    return float(optimize.brentq(excess, amounts[past - 1], amounts[past], rtol=1e-8))
+
+
+def _over_the_window(source: Source, amounts: Array) -> Array:
+    """By unit and amount, the number of recorded losses above it that all periods should show."""
+    data = source.scope.data
+    units, found = data.unit_of(data.cells), np.zeros((len(data.first_cells), amounts.size))
+    for model in source.estimate(data.cells):
+        period = model.period(data.observed[model.positions])
+        found[units[model.positions[0]]] += _exceedances(period, amounts).sum(axis=1)
+    return found
+
+
+def _ends(draws: Array, confidence: float) -> dict[str, Array]:
+    """The interval at each amount. The first column is the estimate, and is no draw."""
+    lower, upper = np.nanquantile(draws[:, 1:], [(1 - confidence) / 2, (1 + confidence) / 2], 1)
+    return {"lower": lower, "upper": upper}
+
+
+def _seen(losses: Array, years: float) -> pd.DataFrame:
+    """The largest losses and a spread of the others, each with the yearly rate of those as big."""
+    rising = np.sort(losses)
+    ranks = np.geomspace(1, max(rising.size, 1), _RANKS if rising.size else 0).round().astype(int)
+    amounts = np.unique(rising[-ranks])
+    rates = (rising.size - np.searchsorted(rising, amounts)) / years
+    return pd.DataFrame({"amount": amounts, "exceedances": rates})
+
+
+def _table(model: pd.DataFrame, window: Array, seen: pd.DataFrame, read: Array) -> pd.DataFrame:
+    series = {
+        "model": model,
+        "window": model[["amount"]].assign(exceedances=window),
+        "data": seen,
+        "read": pd.DataFrame([read], columns=["amount", "exceedances"]),
+    }
+    return pd.concat(series, names=["series"]).reset_index(0).reset_index(drop=True)
+
+
+def _reach(table: pd.DataFrame) -> tuple[float, float, float]:
+    read, largest = (table["amount"][table["series"] == name].max() for name in ("read", "data"))
+    return read, largest, read / largest
+
+
+def _labelled(labels: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([labels.reset_index(drop=True), table.reset_index(drop=True)], axis=1)
+
+
+def tail_tables(result: Result, level: float = 0.999, confidence: float = 0.95) -> Tail:
+    """How often a year single losses exceed each amount, in the last period and in the data."""
+    source, rarity = source_of(result), 1 - check_probability("level", level)
+    data = source.scope.data
+    rows, losses = data.in_period(), data.losses[data.amount].to_numpy()
+    with single_threaded():
+        years = {int(model.positions[0]): model.annual() for model in source.estimate(rows)}
+        amounts = _amounts(losses, list(years.values()), rarity)
+        curves = {row: _exceedances(year, amounts)[:, 0] for row, year in years.items()}
+        window, ends, total = _over_the_window(source, amounts), {}, np.zeros((amounts.size, 1))
+        for drawn in source.draws(rows) if source.replicates else ():
+            draws = _exceedances(drawn.before, amounts)[..., 0]
+            ends[int(drawn.positions[0])], total = _ends(draws, confidence), total + draws
+
+    def curve_of(chosen: list[int], band: dict[str, Array]) -> tuple[pd.DataFrame, Array]:
+        curve = np.sum([curves[row] for row in chosen], axis=0)
+        read = _read_at([years[row] for row in chosen], amounts, curve, rarity)
+        model = pd.DataFrame({"amount": amounts, "exceedances": curve, **band})
+        return model, np.array([read, rarity])
+
+    # Each unit is observed for its own span, and the firm for as long as any of them.
+    observed = pd.Series(data.observed / data.calendar.per_year)
+    span = observed.groupby(data.cells["time"].to_numpy()).max().sum()
+    spans, of_losses = np.bincount(data.unit_of(data.cells), observed), data.unit_of(data.losses)
+    model, read = curve_of(list(years), _ends(total, confidence) if ends else {})
+    firm = _table(model, window.sum(axis=0) / span, _seen(losses, span), read)
+    tables = []
+    for row, unit in enumerate(data.unit_of(rows)):
+        model, read = curve_of([row], ends.get(row, {}))
+        seen = _seen(losses[of_losses == unit], spans[unit])
+        tables.append(_table(model, window[unit] / spans[unit], seen, read))
+
+    labels = plain(rows[data.by]).reset_index(drop=True)
+    repeated = labels.loc[labels.index.repeat([len(table) for table in tables])]
+    reach = pd.DataFrame(map(_reach, [firm, *tables]), columns=_REACH)
+    named = pd.concat([pd.DataFrame(_FIRM, [0], data.by), labels])
+    reach = _labelled(named, reach) if len(tables) > 1 else reach.head(1)
+    return Tail(firm, _labelled(repeated, pd.concat(tables)), reach)

@@ -1,0 +1,99 @@
+"""The step that shows what the figure rests on: the tail, and what the default model averaged."""
+# ruff: noqa: D102  # `Step` documents its methods.
+
+import pandas as pd
+
+import covrisk as cr
+from covrisk.analysis.diagnostics.tail import tail_tables
+from covrisk.report import plots
+from covrisk.report.blocks import Block, Style
+from covrisk.report.formatting import cell_text, money
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, Ready, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.step import Stage, Step, Tables, Views
+
+_HOW_TO_READ = (
+    "The solid line is how many losses a year the model expects above each amount in the last "
+    "period, and any band is its pointwise interval. The dots are the data over all periods, and "
+    "belong near the dashed line, which is the model over those same periods. The red point is "
+    "where VaR is read."
+)
+
+
+class Tail(Step):
+    """It has no table of its own in the file."""
+
+    stage = Stage.DIAGNOSTICS
+
+    def tables(self, run: Run) -> Tables:
+        tail = tail_tables(run.source, run.level, run.confidence)
+        yield "tail", tail.firm
+        yield "tail_reach", tail.reach
+        if len(tail.reach) > 1:
+            yield "tail_by_unit", tail.units
+        if isinstance(run.fit, cr.Auto):
+            with run.aside():
+                candidates = run.fit.candidates
+            yield "candidates", candidates
+            yield "priors", run.fit.priors(run.level)
+
+    def views(self, results: Results) -> Views:
+        yield Ready(Part.TAIL, 10, Block("How far past the data", _reach(results)))
+        yield PlotView(Part.TAIL, 20, "tail", plots.tail, "Firm-wide", _HOW_TO_READ)
+        yield from _averaged(results)
+        yield PlotView(Part.TAIL, 60, "tail_by_unit", plots.tail, "By unit", "", "series")
+        if "tail_by_unit" in results.tables:
+            headings = {
+                "read_at": "VaR is read at",
+                "largest": "Largest loss seen",
+                "times_largest": "Times the largest",
+            }
+            style = Style(amounts=["read_at", "largest"], headings=headings)
+            yield TableView(Part.TAIL, 70, "tail_reach", style=style)
+
+
+def _reach(results: Results) -> str:
+    """Where the firm's tail is read, against the largest loss seen and the largest possible."""
+    row, level = results.tables["tail_reach"].iloc[0], results.tables["firm"]["level"].iloc[-1]
+    once = f"once in {1 / (1 - level):,.0f} years"
+    text = f"The largest loss seen is {money(row['largest'])}."
+    if pd.notna(row["read_at"]):
+        text = (
+            f"A {cell_text('level', level)} VaR rests on the single loss that is exceeded {once}, "
+            f"which the model puts at {money(row['read_at'])}. That is "
+            f"{cell_text('times', row['times_largest'])} times the largest loss seen, "
+            f"{money(row['largest'])}."
+        )
+    if row["times_largest"] > 1:
+        text += " Past that loss, the curve comes from the model and not from data."
+    if (cap := results.record.largest_loss) is not None:
+        text += f" The largest possible loss was given as {money(cap)}, and the tail stops there."
+    if "scenarios" in results.tables:
+        text += " This part shows the fitted units, without the scenarios."
+    return text
+
+
+def _averaged(results: Results) -> Views:
+    text = (
+        "The default model averages these forms of the tail. The data turn each prior weight into "
+        "a weight. Each VaR is that candidate's own: firm-wide, at 99.9%, with the units "
+        "independent. A row with no prior weight is there for comparison, and is not averaged."
+    )
+    style = Style(shares=["prior_weight", "weight"])
+    yield TableView(Part.TAIL, 30, "candidates", "Candidates", text, style=style)
+    if results.best_single:
+        severity = results.best_single.severity
+        text = (
+            f"best_single.toml holds one explicit model, with a {severity.family.name} severity. "
+            "Its form is the one with most weight, or the GPD if that form cannot be fitted alone. "
+            "Edit a copy and give it to covrisk run. It has no priors and no largest possible "
+            "loss, so its VaR will differ from the average's."
+        )
+        yield Ready(Part.TAIL, 40, Block("The best single model", text))
+    text = (
+        "The firm-wide VaR, with the units independent, when the tail is fitted again under other "
+        "priors. A large change means that the data do not settle that point."
+    )
+    style = Style(headings={"percent": "Change"})
+    yield TableView(Part.TAIL, 50, "priors", "What the priors contribute", text, style=style)
