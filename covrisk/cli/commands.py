@@ -14,6 +14,7 @@ from covrisk.data.reading.tables import read_table
 from covrisk.errors import CovriskError, CovriskWarning
 from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
+from covrisk.report.headline import headline
 from covrisk.report.page import capital_png, render
 from covrisk.report.results import Results
 from covrisk.uncertainty.bootstrap import bootstrap
@@ -76,6 +77,7 @@ def _write(
     written["report.html"] = render(results, views, seen).encode()
     publish(out, written, files.paths)
     say(f"Wrote {len(written)} files. Start with {out / 'report.html'}")
+    say(f"\n{headline(results)}")
 
 
 def _check_not_the_users(target: Path) -> None:

@@ -6,45 +6,14 @@ from collections.abc import Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from covrisk.data.loss_data import panel_of
-from covrisk.model.source import source_of
 from covrisk.report import plots
 from covrisk.report.blocks import Block
-from covrisk.report.formatting import cell_text, money, pages, percent
+from covrisk.report.formatting import pages
+from covrisk.report.headline import headline
 from covrisk.report.results import Results
 from covrisk.report.views import Part, View
 
 _UNITS_IN_PICTURE = 60
-_DEPENDENCE = {
-    "independent": "with the units independent given their covariates",
-    "sum": "as the sum of the units' VaRs",
-    "gaussian": "under a Gaussian copula",
-    "t": "under a t copula",
-}
-
-
-def _headline(results: Results) -> dict[str, str]:
-    total = results.tables["firm"].iloc[-1]
-    record = results.record
-    interval = (
-        f"{100 * record.confidence:g}% interval {money(total['lower'])} to {money(total['upper'])}"
-        if "lower" in total
-        else "No interval was asked for"
-    )
-    last = results.fit.data.periods[-1]
-    basis = f"Of {source_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}."
-    if results.averaged:
-        basis += " It is the default model's, which averages over forms of the tail."
-    if record.largest_loss is not None:
-        basis += f" No single loss is taken to exceed {money(record.largest_loss)}."
-    return {
-        "label": f"Firm-wide {cell_text('level', total['level'])} VaR, {last}",
-        "var": money(total["var"]),
-        "interval": interval,
-        "basis": basis,
-        "sum": money(total["sum_of_var"]),
-        "diversification": percent(total["diversification"]),
-        "es": money(total["es"]),
-    }
 
 
 def _repeating(results: Results) -> list[Block]:
@@ -88,7 +57,7 @@ def render(results: Results, views: Sequence[View], warnings: Sequence[str]) -> 
     return environment.get_template("report.html.jinja").render(
         title=results.title,
         subtitle=_subtitle(results),
-        headline=_headline(results),
+        headline=headline(results),
         answer=answer,
         sections={name: blocks for name, blocks in sections.items() if blocks}
         | {"Repeating the run": _repeating(results)},

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from covrisk.workflow import schema
 from covrisk.workflow.inputs import auto_columns, columns_of
 from covrisk.workflow.step import Step
-from covrisk.workflow.steps import checks, comparisons, firm, fitting, kris, tail, units
+from covrisk.workflow.steps import checks, comparisons, firm, fitting, kris, reality, tail, units
 
 _HALVES = ("frequency", "severity")
 
@@ -49,7 +49,7 @@ class Config(schema.Section):
     def steps(self) -> list[Step]:
         """The steps that it asks for, among those that every run has."""
         asked = [step for _, step in self if isinstance(step, Step) and step]
-        return [fitting.Fitting(), *asked, tail.Tail()]
+        return [fitting.Fitting(), *asked, reality.Reality(), tail.Tail()]
 
     def severities(self) -> list[schema.Severity]:
         """The main severity, and those of the alternatives."""

@@ -13,7 +13,7 @@ from tests.workflow.everything import EVERYTHING
 
 
 def test_a_toml_file_reaches_every_analysis(project):
-    assert set(tomllib.loads(EVERYTHING)) == set(Config.model_fields) - {"title"}
+    assert set(tomllib.loads(EVERYTHING)) == set(Config.model_fields) - {"title", "auto"}
     tables = {path.stem: pd.read_csv(path) for path in (project / "out").glob("*.csv")}
     expected = (
         "capital capital_at parameters rce unseen sensitivity stress response reverse_stress "
@@ -53,6 +53,8 @@ def test_a_spreadsheet_becomes_a_report_and_its_toml_repeats_it(project, tmp_pat
         "losses.xlsx",
         "--by",
         "Business line",
+        "--family",
+        "gpd",
         "--replicates",
         39,
         "--out",

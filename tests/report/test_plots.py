@@ -7,7 +7,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from numpy.testing import assert_allclose
 
 import covrisk as cr
+from covrisk.analysis.diagnostics.tail import tail_tables
 from covrisk.report.formatting import money
+from tests.support import yearly_losses
 
 LINES = ["Agency Services", "Retail Banking"]
 
@@ -242,3 +244,17 @@ def test_too_many_panels_are_refused(fit):
     table = fit.capital().head(121).assign(line=[f"Unit {number}" for number in range(121)])
     with pytest.raises(cr.CovriskError, match="120 panels"):
         cr.plots.capital(table)
+
+
+def test_tail():
+    fit = cr.LossModel(cr.Frequency("line"), cr.Severity("lognormal", mu="line")).fit(
+        cr.LossData(yearly_losses(dict.fromkeys(LINES, 60)), by="line")
+    )
+    table = tail_tables(cr.bootstrap(fit, 39, seed=1)).units
+    for axes, rows in by_line(cr.plots.tail(table), table):
+        assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+        for line, name in zip(axes.lines, ("model", "window", "data", "read"), strict=False):
+            own = rows[rows["series"] == name]
+            assert_line(line, own["amount"], own["exceedances"])
+        model = rows[rows["series"] == "model"]
+        assert_band(axes, model["amount"], model["lower"], model["upper"])

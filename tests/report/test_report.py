@@ -57,6 +57,7 @@ def test_the_demo_in_a_browser(page, tmp_path):
     )
     headings = [
         "Capital",
+        "The tail",
         "VaR over time",
         "Effects",
         "Diagnostics",
@@ -92,7 +93,8 @@ def test_labels_stay_text(page, tmp_path):
     text = visit(page, tmp_path / "a/b/out")
     assert all(label in text for label in LABELS)
     assert page.title() == "Operational-risk capital"
-    drawn = base64.b64decode(page.locator("img").first.get_attribute("src").partition(",")[2])
+    by_unit = page.locator('img[alt="Plot: By unit"]').first
+    drawn = base64.b64decode(by_unit.get_attribute("src").partition(",")[2])
     assert r"$\frac{a$" in "".join(ElementTree.fromstring(drawn).itertext())
     assert {path.parent for path in tmp_path.rglob("*.*")} == {tmp_path, tmp_path / "a/b/out"}
 

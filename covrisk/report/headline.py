@@ -1,0 +1,85 @@
+"""The answer in a few words, for the top of the report and the end of a run."""
+
+from dataclasses import dataclass
+
+from covrisk.model.source import source_of
+from covrisk.report.formatting import cell_text, money, percent
+from covrisk.report.results import Results
+
+_DEPENDENCE = {
+    "independent": "with the units independent given their covariates",
+    "sum": "as the sum of the units' VaRs",
+    "gaussian": "under a Gaussian copula",
+    "t": "under a t copula",
+}
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The firm-wide figures beside the years that were seen, all as text."""
+
+    label: str
+    var: str
+    interval: str
+    basis: str
+    sum_of_var: str
+    diversification: str
+    es: str
+    typical: str
+    worst: str
+    worst_year: str
+    verdict: str
+    failures: list[str]
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.label}: {self.var} ({self.interval})",
+            f"Typical year: {self.typical}. Worst year seen: {self.worst} ({self.worst_year}).",
+            self.verdict,
+            *(f"- {message}" for message in self.failures),
+        ]
+        return "\n".join(lines)
+
+
+def _basis(results: Results) -> str:
+    record = results.record
+    text = f"Of {source_of(results.fit).covers()}, {_DEPENDENCE[record.dependence]}."
+    if results.averaged:
+        text += " The default model averages over forms of the tail."
+    if record.largest_loss is not None:
+        text += f" No single loss is taken to exceed {money(record.largest_loss)}."
+    return text
+
+
+def _reality(results: Results) -> tuple[str, list[str]]:
+    checks = results.tables.get("reality_check")
+    if checks is None:
+        return "The reality check could not be made.", []
+    failures = checks["message"][~checks["passed"]].tolist()
+    if failures:
+        return f"Reality check: {len(failures)} of {len(checks)} checks failed.", failures
+    return f"Reality check: none of {len(checks)} checks failed.", []
+
+
+def headline(results: Results) -> Headline:
+    """The headline of a run."""
+    total, years = results.tables["firm"].iloc[-1], results.tables["years_seen"].iloc[0]
+    interval = "No interval was asked for"
+    if "lower" in total:
+        ends = f"{money(total['lower'])} to {money(total['upper'])}"
+        interval = f"{100 * results.record.confidence:g}% interval {ends}"
+    verdict, failures = _reality(results)
+    return Headline(
+        label=f"Firm-wide {cell_text('level', total['level'])} VaR, {results.fit.data.periods[-1]}",
+        var=money(total["var"]),
+        interval=interval,
+        basis=_basis(results),
+        sum_of_var=money(total["sum_of_var"]),
+        diversification=percent(total["diversification"]),
+        es=money(total["es"]),
+        typical=money(years["typical"]),
+        worst=money(years["worst"]),
+        worst_year=years["worst_year"],
+        verdict=verdict,
+        failures=failures,
+    )

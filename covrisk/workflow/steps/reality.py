@@ -1,0 +1,39 @@
+"""The step that sets the answer against what happened."""
+# ruff: noqa: D102  # `Step` documents its methods.
+
+import pandas as pd
+
+import covrisk as cr
+from covrisk.analysis.diagnostics.reality import typical_and_worst
+from covrisk.errors import CovriskError, warn
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.step import Stage, Step, Tables, Views
+
+
+class Reality(Step):
+    """It has no table of its own in the file. The headline shows what it finds."""
+
+    stage = Stage.DIAGNOSTICS
+
+    def tables(self, run: Run) -> Tables:
+        years = typical_and_worst(run.fit)
+        yield "years_seen", pd.DataFrame([years], columns=["typical", "worst", "worst_year"])
+        try:
+            yield "reality_check", cr.reality_check(run.fit, run.level)
+        except CovriskError as error:
+            warn(f"The reality check could not be made. {error}")
+
+    def views(self, results: Results) -> Views:
+        text = (
+            "What the model implies, against what happened. Passing does not show that the tail "
+            "is right beyond the largest loss. The figures are in reality_check.csv."
+        )
+        table = results.tables.get("reality_check")
+        rows = None if table is None else table[["check", "passed", "message"]]
+        style = Style(headings={"message": "Finding"})
+        yield TableView(
+            Part.DIAGNOSTICS, 0, "reality_check", "Reality check", text, (), style, rows
+        )
