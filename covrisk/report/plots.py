@@ -90,7 +90,8 @@ def tail(table: pd.DataFrame) -> Figure:
     panels = by_unit(table, "series") if table.columns[0] != "series" else [("Firm-wide", table)]
     height = 2.8 if len(panels) == 1 else 2.2
     figure = grid(panels, draw, "Amount of one loss", "Losses a year above it", height)
-    figure.axes[0].legend(fontsize=8 if len(panels) < 5 else 6.5, frameon=False, loc="upper right")
+    if len(panels) <= 2:  # In a smaller panel it would hide the data.
+        figure.axes[0].legend(fontsize=8, frameon=False, loc="upper right")
     return figure
 
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 import covrisk as cr
 from covrisk.data.labels import plain
-from covrisk.errors import warn
+from covrisk.errors import CovriskError, warn
 from covrisk.model.halves import frequency_of
 from covrisk.report import plots
 from covrisk.report.blocks import Style
@@ -75,6 +75,11 @@ class Diagnostics(Section, Step):
 
     def tables(self, run: Run) -> Tables:
         """A check that these data cannot support is reported, and does not stop the run."""
+        if self.influence:  # It is of the answer itself, and the others are of the regressions.
+            try:
+                yield "influence", cr.influence(run.fit, self.influence, level=run.level)
+            except CovriskError as error:
+                warn(f"The check 'influence' could not be made. {error}")
         if run.averaged and "terms" in run.skipped:
             return  # There is no GPD to check, and that has been said.
         for name, check in self._checks(run):
@@ -89,8 +94,6 @@ class Diagnostics(Section, Step):
         if replicates:
             yield "goodness_of_fit", lambda: cr.goodness_of_fit(fit, replicates, **run.spread)
             yield "dispersion", lambda: _dispersion(fit, replicates, run.seed)
-        if self.influence:
-            yield "influence", lambda: cr.influence(fit, self.influence, level=run.level)
         if self.thresholds:
             yield "mean_excess", lambda: cr.mean_excess(run.data)
             yield (
@@ -126,7 +129,7 @@ class Diagnostics(Section, Step):
         if results.averaged:
             text = (
                 "How a GPD's ξ moves with its modelling threshold. The average has no such "
-                "threshold, and the GPD here takes a fixed share of the losses, not the red line."
+                "threshold, and the GPD here does not take its own from this plot."
             )
         yield PlotView(part, 40, "thresholds", plots.stability, "Modelling threshold", text)
         yield PlotView(part, 40, "mean_excess", plots.mean_excess)
@@ -137,7 +140,8 @@ class Diagnostics(Section, Step):
         )
         columns = ["row", "period", amount, "change", "unit_change"]
         style = Style(amounts=[amount], shares=["unit_change"], headings={amount: amount})
-        yield TableView(part, 50, "influence", "The losses that matter most", text, columns, style)
+        heading = "The losses that matter most"
+        yield TableView(Part.DIAGNOSTICS, 50, "influence", heading, text, columns, style)
 
         amounts = {"loss_var": "VaR of a loss", "annual_var": "Annual VaR"}
         columns = ["treatment", "aic", "status", "ks_p", "ad_p", "unseen_share", *amounts]

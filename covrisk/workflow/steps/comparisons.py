@@ -31,13 +31,11 @@ class Backtest(Section, Step):
             "backtest_scores",
             "pit_p_value",
             "The backtest rejects the forecasts. A trend that has turned is the usual cause.",
-            of_regressions=True,
         ),
     )
 
     def tables(self, run: Run) -> Tables:
-        with run.aside():
-            found = cr.backtest(run.regressions, **self.given(), **run.spread)
+        found = cr.backtest(run.fit, **self.given(), **run.spread)
         yield "backtest_forecasts", found.forecasts
         yield "backtest_exceedances", found.exceedances
         yield "backtest_scores", found.scores
@@ -47,10 +45,9 @@ class Backtest(Section, Step):
             "Each period is forecast from the earlier ones. Positive skill favours the covariates."
         )
         style = Style(shares=["skill"], headings={"pit_p_value": "Uniformity p"})
-        part = Part.DIAGNOSTICS.or_beside(results)
-        yield TableView(part, 100, "backtest_scores", "Backtest", text, style=style)
-        yield TableView(part, 100, "backtest_exceedances")
-        yield PlotView(part, 100, "backtest_forecasts", plots.backtest)
+        yield TableView(Part.DIAGNOSTICS, 100, "backtest_scores", "Backtest", text, style=style)
+        yield TableView(Part.DIAGNOSTICS, 100, "backtest_exceedances")
+        yield PlotView(Part.DIAGNOSTICS, 100, "backtest_forecasts", plots.backtest)
 
 
 class DfSearch(Section, Step):

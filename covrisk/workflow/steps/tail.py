@@ -85,7 +85,7 @@ def _averaged(results: Results) -> Views:
     if results.best_single:
         severity = results.best_single.severity
         text = (
-            f"best_single.toml holds one explicit model, with a {severity.family.name} severity. "
+            f"best_single.toml holds one explicit model, of the family {severity.family.name!r}. "
             "Its form is the one with most weight, or the GPD if that form cannot be fitted alone. "
             "Edit a copy and give it to covrisk run. It has no priors and no largest possible "
             "loss, so its VaR will differ from the average's."
