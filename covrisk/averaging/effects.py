@@ -29,6 +29,7 @@ _WORKING_XI = 0.6
 _PRIOR_LOSSES = 5.0
 #: The prior on the difference in scale between external losses and the firm's own.
 _EXTERNAL = Spread(0.5, 1.0)
+_MISFIT = Spread(2.0, 0.1)
 
 
 @dataclass(frozen=True)
@@ -93,14 +94,21 @@ def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
     counts = np.bincount(group)
     first, y = order[np.cumsum(counts) - counts], losses.amounts[order]
     design, entry = losses.design[losses.row[first]], losses.entry[first]
+    priors = priors_of(terms)
+    if not losses.internal.all():
+        priors.append((slice(design.shape[1] - 1, design.shape[1]), _EXTERNAL))
+    height = np.log1p(entry / np.median(y)) * losses.internal[first]
+    if height.any():
+        # Above a higher threshold the working GPD misfits in another way. A last column takes
+        # that up, so that a change of threshold is not read as a change in the losses.
+        design = np.column_stack([design, height])
+        priors.append((slice(design.shape[1] - 1, design.shape[1]), _MISFIT))
     likelihood = Likelihood(
         LinkedFamily.of(BUILT_IN["gpd"]), counts, entry if entry.any() else None
     )
     offsets = [np.full(first.size, np.log1p(_WORKING_XI)), np.zeros(first.size)]
     problem = Problem(Rows([design[:, :0], design], offsets), likelihood, [])
-    priors, width = priors_of(terms), design.shape[1]
-    if not losses.internal.all():
-        priors.append((slice(width - 1, width), _EXTERNAL))
+    width = design.shape[1]
 
     def scores(fit: Shrunk) -> tuple[Array, Array]:
         """Each loss's score and curvature."""

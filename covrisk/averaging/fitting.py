@@ -102,7 +102,7 @@ def _binned(losses: Excesses, coef: Array, per_loss: slice, units: int) -> tuple
 
     Per-loss KRIs are left in, so that the fitted shape is that of their observed mix.
     """
-    coef = coef.copy()
+    coef = coef[: losses.design.shape[1]].copy()
     coef[per_loss] = 0.0
     scale = np.exp(losses.design @ coef)[losses.row]
     relative = (losses.amounts / scale)[losses.internal]

@@ -53,11 +53,11 @@ class Priors:
     widening: float = 1.0
     least_hazard: float = 0.62
     candidates: tuple[Candidate, ...] = (
-        Candidate("covariate GPD", "gpd", 0.4, 5.0, 0.06, 0.2),
-        Candidate("covariate GPD, with bumps", "gpd", 0.2, 1.2, 0.42, 0.24),
+        Candidate("covariate GPD", "gpd", 0.4, 5.0, 0.06, 0.22),
+        Candidate("covariate GPD, with bumps", "gpd", 0.2, 1.2, 0.42, 0.25),
         Candidate("lognormal tail", "lognormal", 0.3, 5.0, 0.06, 0.06),
-        Candidate("lognormal tail, with bumps", "lognormal", 0.3, 1.5, 0.35, 0.46),
-        Candidate("Weibull tail", "weibull", 0.3, 5.0, 0.06, 0.04),
+        Candidate("lognormal tail, with bumps", "lognormal", 0.3, 1.5, 0.35, 0.44),
+        Candidate("Weibull tail", "weibull", 0.3, 5.0, 0.06, 0.03),
     )
     likenesses: tuple[Likeness, ...] = (
         Likeness(0.09, 0.08, 1.0),

@@ -81,7 +81,8 @@ class Bootstrap(Result):
         """
         source = self._checked(confidence, interval)
         levels, rows = check_levels(level), source.scope.rows_at(at)
-        source.fit.check_method(method)
+        if method == "pot":  # the only method that needs an average's GPD to be fitted
+            source.fit.check_method(method)
         return with_intervals(source, rows, levels, confidence, method, ground_up)
 
     def parameters(
