@@ -174,7 +174,17 @@ def check_input_files(page, bank):
     assert page.data.account.used == len(page.data.losses) == (~late).sum()
 
 
+def check_default_model(page, bank):
+    truth = bank.capital().query("period == '2025Q4'")["var"]
+    assert covered(page.now, truth) == 1
+    assert page.best.candidates["weight"].sum() == pytest.approx(1)
+    assert page.checks["passed"].all()
+    retail = page.now.loc["Retail Banking", "var"]
+    assert page.annual.value_at_risk() == pytest.approx(retail, rel=0.02)
+
+
 CHECKS = {
+    "default-model.md": check_default_model,
     "README.md": check_readme,
     "tutorial.md": check_tutorial,
     "kri-sensitivity.md": check_kri_sensitivity,

@@ -1,14 +1,15 @@
 """How units, KRIs, time and seasons move the scale of losses, and their rate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array, quiet
+from covrisk.averaging.large import Departures, find_departures
 from covrisk.averaging.shrinkage import Shrunk, Spread, shrink
-from covrisk.averaging.terms import Term, design_of, places_of, priors_of
+from covrisk.averaging.terms import Term, columns_of, design_of, priors_of
 from covrisk.data.panel import Panel
 from covrisk.model.annual.shocks import Shocks, find_shocks
 from covrisk.model.dependence import estimate_dependence
@@ -42,6 +43,7 @@ class Effects:
     design: Array
     unit: Array
     period: Array
+    departures: Departures | None = None
 
     def dependence(self, per_year: int) -> Dependence:
         """The shocks that the residuals allow."""
@@ -60,13 +62,13 @@ class Effects:
 
     def test(self, terms: Sequence[Term], name: str, dependence: Dependence) -> ChiSquareMix:
         """The test that the terms in one column are needed, free of their shrinkage."""
-        fit, every = self.posterior, np.arange(self.posterior.ridge.size)
-        places = [
-            every[p] for t, p in zip(terms, places_of(terms), strict=True) if name in t.variables
-        ]
-        columns = np.concatenate([every[:0], *places])
-        test = wald_test(fit.central.coef[: every.size], fit.root, fit.ridge, [], columns)
-        return dependence.calibrated(test, fit.root) if columns.size else test
+        fit = self.posterior
+        columns = columns_of(terms, [name])
+        test = wald_test(fit.central.coef[: fit.ridge.size], fit.root, fit.ridge, [], columns)
+        if not columns.size:
+            return test
+        test = dependence.calibrated(test, fit.root)
+        return test + self.departures.test(columns) if self.departures else test
 
 
 @dataclass(frozen=True)
@@ -127,15 +129,25 @@ def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
     weight = (max(curvature.sum(), 0.0) + usual) / ((slope**2).sum() + usual)
     fit = shrink(problem, y, fit.central.coef, priors, width, weight)
     slope, curvature = (weight * np.bincount(np.sort(group), part) for part in scores(fit))
+    row = np.sort(group)
+    kris = [name for term in terms if term.kind == "kri" for name in term.variables]
+    departures = find_departures(
+        np.log(y) - (design @ fit.mean)[row],
+        row,
+        losses.period[first][row],
+        design,
+        columns_of(terms, kris),
+    )
     own = losses.internal[first]
     information = np.maximum(curvature, 0.0)[own]
     return Effects(
-        fit,
+        replace(fit, means=fit.means + departures.quantiles(len(fit.means))),
         slope[own],
         information,
         design[own],
         losses.unit[first][own],
         losses.period[first][own],
+        departures,
     )
 
 

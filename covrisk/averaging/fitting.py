@@ -12,7 +12,7 @@ from covrisk.averaging.floors import Floors, collection_thresholds
 from covrisk.averaging.forms import SCALE_SHARE, Priors
 from covrisk.averaging.model import AverageModel, Coefficients, scale_terms
 from covrisk.averaging.tails import Bins, Posterior, bin_losses, fit_tails
-from covrisk.averaging.terms import Term, choose_terms, design_of, kri_columns
+from covrisk.averaging.terms import Term, choose_terms, design_of, kri_columns, places_of
 from covrisk.data.external import FLOOR
 from covrisk.data.labels import unit_keys
 from covrisk.data.panel import Panel
@@ -114,6 +114,17 @@ def _binned(losses: Excesses, coef: Array, per_loss: slice, units: int) -> tuple
     return bin_losses(y, entry, losses.unit, units), np.log(factor)
 
 
+def _departure_notes(scale: Effects, terms: Sequence[Term]) -> list[str]:
+    if scale.departures is None:
+        return []
+    return [
+        f"The KRI {term.text} moves large losses differently from small ones. Its effect is taken "
+        "from the large ones, which suits VaR but misstates its effect on an ordinary loss."
+        for term, place in zip(terms, places_of(terms), strict=True)
+        if (scale.departures.chance[place] > 0.9).any()
+    ]
+
+
 def _check(floors: Floors, options: Options) -> None:
     data = floors.data
     if not floors.above.any():
@@ -144,6 +155,7 @@ def fit_average(
 
     losses = _excesses(floors, scale_terms(cell_terms), loss_terms, notes)
     scale = fit_scale(losses, sized)
+    notes += _departure_notes(scale, sized)
     per_loss = slice(width - sum(term.width for term in loss_terms), width)
     bins, log_factor = _binned(losses, scale.posterior.mean, per_loss, len(data.first_cells))
     tails = fit_tails(bins, unit_levels(data), Priors(), workers)

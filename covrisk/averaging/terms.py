@@ -89,6 +89,13 @@ def places_of(terms: Sequence[Term]) -> list[slice]:
     return [slice(*pair) for pair in pairwise(ends)]
 
 
+def columns_of(terms: Sequence[Term], names: Sequence[str]) -> Array:
+    """The columns of the terms that read any of `names`."""
+    places = zip(terms, places_of(terms), strict=True)
+    chosen = [place for term, place in places if set(names) & set(term.variables)]
+    return np.array([i for place in chosen for i in range(place.start, place.stop)], dtype=int)
+
+
 def priors_of(terms: Sequence[Term]) -> list[tuple[slice, Spread]]:
     """The groups of columns that share a standard deviation, each with the prior on it."""
     priors: list[tuple[slice, Spread]] = []

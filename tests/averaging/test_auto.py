@@ -181,3 +181,16 @@ def test_the_weights_go_to_the_right_form():
         best = cr.auto(cr.LossData(losses), replicates=0)
         assert best.candidates["weight"].sum() == pytest.approx(1)
         assert best.best_single().severity.family.name == family
+
+
+def test_a_kri_that_moves_only_the_tail_is_found(bank):
+    with pytest.warns(cr.CovriskWarning, match="turnover moves large losses"):
+        best = cr.auto(bank.data(), ["downtime", "turnover", "audit_score"], replicates=199)
+    table = cr.sensitivity(best).set_index("kri")
+    # VaR is nearly proportional to the tail's scale, whose log has a slope of 0.3 in turnover.
+    slopes = np.log1p(table[["percent_lower", "percent", "percent_upper"]] / 100)
+    lower, slope, upper = slopes.div(table["shift"], axis=0).loc["turnover"].mean()
+    assert lower < 0.3 < upper
+    assert slope == pytest.approx(0.3, abs=0.1)
+    assert table.loc["turnover", "p_value"].max() < 0.001
+    assert table.loc["audit_score", "percent"].abs().max() < 5
