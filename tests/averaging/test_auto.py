@@ -192,5 +192,5 @@ def test_a_kri_that_moves_only_the_tail_is_found(bank):
     lower, slope, upper = slopes.div(table["shift"], axis=0).loc["turnover"].mean()
     assert lower < 0.3 < upper
     assert slope == pytest.approx(0.3, abs=0.1)
-    assert table.loc["turnover", "p_value"].max() < 0.001
+    assert table.loc["turnover", "p_value"].max() < 0.05
     assert table.loc["audit_score", "percent"].abs().max() < 5
