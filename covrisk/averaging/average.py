@@ -8,20 +8,19 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from covrisk.analysis.diagnostics.ends import firm_var, thin_ends
 from covrisk.arrays import Array
 from covrisk.averaging.fitting import Options, fit_average, unit_levels
 from covrisk.averaging.forms import Likeness, Priors
 from covrisk.averaging.model import AverageModel
 from covrisk.averaging.reference import covariate_gpd
 from covrisk.averaging.tails import Bins, fit_tails
-from covrisk.capital.total import independent_total
 from covrisk.data.account import Account
 from covrisk.data.labels import unit_names
 from covrisk.data.panel import Panel
-from covrisk.distributions.parametric import flatten
 from covrisk.errors import listing
 from covrisk.model.fitted import FittedModel, StandsBesideFit
-from covrisk.model.source import Annual, Refitter, Source
+from covrisk.model.source import Annual, Refitter
 from covrisk.parallel import Workers, single_threaded
 from covrisk.uncertainty.resampled import normal_approximation
 
@@ -150,12 +149,6 @@ class Average(AverageModel, StandsBesideFit):
         return table.assign(percent=100 * (table["var"] / (table["var"][0] or np.nan) - 1))
 
 
-def firm_var(source: Source, level: float) -> float:
-    """The firm-wide VaR of the last period."""
-    models = source.estimate(source.scope.data.in_period())
-    return float(np.sum(independent_total([flatten(m.annual(), (1,)) for m in models], level).var))
-
-
 def _caveats(model: AverageModel) -> list[str]:
     data, above, notes = model.data, model.floors.above, []
     if not above.all():
@@ -175,7 +168,7 @@ def _caveats(model: AverageModel) -> list[str]:
             f"{listing(unit_names(data.first_cells[few], data.by))}, so the tail there is "
             "mostly that of the other units."
         )
-    return notes
+    return notes + [end.message(data) for end in thin_ends(data)]
 
 
 def average_of(

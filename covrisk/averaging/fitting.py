@@ -13,7 +13,7 @@ from covrisk.averaging.forms import SCALE_SHARE, Priors
 from covrisk.averaging.model import AverageModel, Coefficients, scale_terms
 from covrisk.averaging.tails import Bins, Posterior, bin_losses, fit_tails
 from covrisk.averaging.terms import Term, choose_terms, design_of, kri_columns, places_of
-from covrisk.data.external import FLOOR
+from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.labels import unit_keys
 from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError
@@ -60,7 +60,11 @@ def _external(floors: Floors, notes: list[str]) -> pd.DataFrame | None:
     if not known.all():
         notes.append(f"{(~known).sum():,} external losses are of no unit here, and are not used.")
     table = table[known]
-    return table[table[data.amount].to_numpy() > floors.origins[data.unit_of(table)]]
+    lowest, own = floors.origins[data.unit_of(table)], (table[SOURCE] == "internal").to_numpy()
+    if own.any():  # the firm's earlier losses, which were collected above its own thresholds
+        lowest[own] = np.maximum(lowest[own], floors.thresholds.at(table[own]))
+    table = table.assign(**{FLOOR: np.maximum(table[FLOOR], lowest)})
+    return table[table[data.amount].to_numpy() > lowest]
 
 
 def _excesses(
@@ -150,6 +154,7 @@ def fit_average(
     floors = Floors(data, collection_thresholds(data, options.collection_threshold))
     _check(floors, options)
     cell_terms, loss_terms, notes = choose_terms(data, options.kris, options.trend)
+    notes += data.notes_on(kri_columns(data, options.kris))
     sized = [*scale_terms(cell_terms), *loss_terms]
     width = 1 + sum(term.width for term in sized)
 

@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from covrisk import limits
-from covrisk.averaging.average import Average, average_of, firm_var
+from covrisk.analysis.diagnostics.ends import firm_var
+from covrisk.averaging.average import Average, average_of
 from covrisk.averaging.fitting import Options
 from covrisk.averaging.reference import best_single
 from covrisk.averaging.saving import pack_average, unpack_average

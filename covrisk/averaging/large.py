@@ -60,7 +60,7 @@ class Departures:
             found[negative, column] = real.ppf(marks[negative] / chance)
             found[positive, column] = real.isf((1 - marks[positive]) / chance)
             # Each KRI takes its own order, so that their departures are not tied together.
-            found[:, column] = np.random.default_rng([1, column]).permutation(found[:, column])
+            found[:, column] = np.random.default_rng([1, int(column)]).permutation(found[:, column])
         return found
 
 

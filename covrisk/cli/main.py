@@ -3,13 +3,16 @@
 import os
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from covrisk import __version__
+from covrisk.cli.help import GroupedCommand
 from covrisk.errors import CovriskError
 
 if TYPE_CHECKING:
@@ -22,17 +25,29 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+
+def _under(heading: str, text: str, *flags: str) -> OptionInfo:
+    """An option that --help lists under a heading."""
+    option: OptionInfo = Option(*flags, help=text, rich_help_panel=heading)
+    return option
+
+
+_kris = partial(_under, "KRIs and exposure")
+_register = partial(_under, "What the register holds")
+_time = partial(_under, "The window and the calendar")
+_model = partial(_under, "The model")
+_reading = partial(_under, "Reading files")
+_running = partial(_under, "Running")
+
 Out = Annotated[Path, Option(help="Folder for the results.", metavar="DIR")]
-Seed = Annotated[int, Option(help="Seed of everything random.")]
-Replicates = Annotated[int, Option(help="Draws or bootstrap refits; 0 for no intervals.")]
-Jobs = Annotated[int, Option(help="Processes to use; -1 for every core.")]
-Scheduler = Annotated[
-    str | None, Option(help="Address of a Dask scheduler to run on.", metavar="ADDRESS")
-]
-Sheet = Annotated[str | None, Option(help="Sheet of the workbook.")]
-Decimal = Annotated[str | None, Option(help="Decimal mark, . or , if the file does not show it.")]
-DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, if the file does not show it.")]
-Encoding = Annotated[str | None, Option(help="Code page, such as cp1250.")]
+Seed = Annotated[int, _running("Seed of everything random.")]
+Replicates = Annotated[int, _running("Draws or bootstrap refits; 0 for no intervals.")]
+Jobs = Annotated[int, _running("Processes to use; -1 for every core.")]
+Scheduler = Annotated[str | None, _running("Address of a Dask scheduler to run on.")]
+Sheet = Annotated[str | None, _reading("Sheet of the workbook.")]
+Decimal = Annotated[str | None, _reading("Decimal mark, . or , if the file does not show it.")]
+DateOrder = Annotated[str | None, _reading("dmy, mdy or ymd, if the file does not show it.")]
+Encoding = Annotated[str | None, _reading("Code page, such as cp1250.")]
 
 
 def _workers(jobs: int, scheduler: str | None) -> "Workers":
@@ -77,7 +92,7 @@ def demo(
     commands.demo(out, seed, replicates, _workers(jobs, scheduler))
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 def fit(
     losses: Annotated[Path, Argument(help="CSV, TSV, Excel or Parquet file, one row a loss.")],
     out: Out,
@@ -85,50 +100,65 @@ def fit(
     date: Annotated[str, Option(help="Column of dates, years or quarters.")] = "date",
     by: Annotated[list[str] | None, Option(help="Column of units; may be repeated.")] = None,
     period: Annotated[str, Option(help="year, quarter or month.")] = "year",
+    level: Annotated[float, Option(help="Level of the VaR.")] = 0.999,
+    covariates: Annotated[Path | None, _kris("File of KRIs, one row a unit and period.")] = None,
+    kri: Annotated[
+        list[str] | None, _kris("A KRI to model; may be repeated. Default: every numeric one.")
+    ] = None,
+    no_kris: Annotated[bool, _kris("Model no KRIs.", "--no-kris")] = False,
+    exposure: Annotated[str | None, _kris("Column of exposure in the covariates.")] = None,
+    fill: Annotated[str | None, _kris("previous, interpolate or mean, for missing KRIs.")] = None,
+    doubled: Annotated[
+        str | None, _kris("first, last, mean or sum, for KRIs given more than once a period.")
+    ] = None,
+    covariates_date: Annotated[str | None, _kris("Column of the covariates' dates.")] = None,
+    covariates_sheet: Annotated[str | None, _kris("Sheet of the covariates.")] = None,
+    event: Annotated[
+        str | None, _register("Column of events. An event's postings are one loss.")
+    ] = None,
+    event_date: Annotated[
+        str | None, _register("The posting that dates an event: first (default), last or largest.")
+    ] = None,
+    gross: Annotated[bool, _register("Leave an event's recoveries out.", "--gross")] = False,
+    capped: Annotated[str | None, _register("Column that marks capped amounts.")] = None,
+    weights: Annotated[
+        str | None, _register("Column of how many losses each row stands for.")
+    ] = None,
     collection_threshold: Annotated[
         str | None,
-        Option(
-            help="The amount, or a column of amounts, below which losses were not recorded. "
-            "The default model otherwise takes it from the smallest loss.",
-            metavar="AMOUNT",
+        _register(
+            "The amount, or a column of amounts, below which losses were not recorded. The "
+            "default model otherwise takes it from the smallest loss."
         ),
     ] = None,
+    inflation: Annotated[Path | None, _register("File of a period and a price index.")] = None,
+    start: Annotated[str | None, _time("First day or period observed.")] = None,
+    end: Annotated[str | None, _time("Last day or period observed.")] = None,
+    reported: Annotated[
+        str | None, _time("Column of reporting dates, to allow for losses not yet reported.")
+    ] = None,
+    severity_start: Annotated[
+        str | None, _time("Losses from then until --start inform the severity alone.")
+    ] = None,
+    year_end: Annotated[int | None, _time("Month in which the fiscal year ends, 1 to 12.")] = None,
     largest_loss: Annotated[
-        float | None, Option(help="The largest that one loss could be; it bounds the tail.")
+        float | None, _model("The largest that one loss could be; it bounds the tail.")
     ] = None,
     no_trend: Annotated[
-        bool, Option("--no-trend", help="Let neither the rate nor the size drift over time.")
+        bool, _model("Let neither the rate nor the size drift over time.", "--no-trend")
     ] = False,
     family: Annotated[
         str | None,
-        Option(help="Fit one family, such as gpd or lognormal, in place of the default model."),
+        _model("Fit one family, such as gpd or lognormal, in place of the default model."),
     ] = None,
     threshold: Annotated[
         float | None,
-        Option(
-            help="A modelling threshold: fit a GPD, or the --family, above it in place of the "
+        _model(
+            "A modelling threshold: fit a GPD, or the --family, above it in place of the "
             "default model. --family gpd alone takes a recommended one."
         ),
     ] = None,
-    covariates: Annotated[
-        Path | None, Option(help="File of KRIs, one row a unit and period.")
-    ] = None,
-    kri: Annotated[
-        list[str] | None,
-        Option(help="A KRI to model; may be repeated. Default: every numeric one."),
-    ] = None,
-    exposure: Annotated[str | None, Option(help="Column of exposure in the covariates.")] = None,
-    start: Annotated[str | None, Option(help="First day or period observed.")] = None,
-    end: Annotated[str | None, Option(help="Last day or period observed.")] = None,
-    fill: Annotated[
-        str | None, Option(help="previous, interpolate or mean, for missing KRIs.")
-    ] = None,
-    doubled: Annotated[
-        str | None, Option(help="first, last or mean, for KRIs given twice.")
-    ] = None,
-    level: Annotated[float, Option(help="Level of the VaR.")] = 0.999,
     sheet: Sheet = None,
-    covariates_sheet: Annotated[str | None, Option(help="Sheet of the covariates.")] = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
     encoding: Encoding = None,
@@ -140,18 +170,24 @@ def fit(
     """Fit the default model to a file of losses, and write the TOML that repeats it."""
     from covrisk.cli import commands
 
+    if kri and no_kris:
+        raise CovriskError("Give --kri or --no-kris, not both.")
     data = {
         "losses": {"path": str(losses), "sheet": sheet},
         "covariates": covariates and {"path": str(covariates), "sheet": covariates_sheet},
+        "inflation": inflation and str(inflation),
         **{"amount": amount, "date": date, "by": by or [], "period": period, "exposure": exposure},
         **{"start": start, "end": end, "fill": fill, "doubled": doubled},
+        **{"event": event, "event_date": event_date, "gross": gross or None},
+        **{"capped": capped, "weights": weights, "reported": reported, "year_end": year_end},
+        **{"severity_start": severity_start, "covariates_date": covariates_date},
         **{"decimal": decimal, "date_order": date_order, "encoding": encoding},
     }
     content = {
         "seed": seed,
         "data": data,
         "auto": {
-            "kris": kri or None,
+            "kris": [] if no_kris else kri or None,
             "collection_threshold": _amount_or_column(collection_threshold),
             "largest_loss": largest_loss,
             "trend": not no_trend,

@@ -13,6 +13,7 @@ from covrisk.data.periods import Calendar, Spans
 from covrisk.data.reading.conversion import RawColumn
 from covrisk.data.reading.numbers import read_numbers
 from covrisk.data.reading.tables import row_numbers
+from covrisk.data.register.events import ADDED, GROSS
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
 from covrisk.tables.columns import numeric_column
@@ -52,9 +53,9 @@ def numbered(
 
 def unify_labels(
     tables: Sequence[pd.DataFrame], by: Sequence[str], skipped: Sequence[str]
-) -> list[str]:
-    """Put each column of labels on one spelling across the tables, in place; returns notes."""
-    notes = []
+) -> dict[str, list[str]]:
+    """Put each column of labels on one spelling across the tables, in place; gives its notes."""
+    notes = {}
     for name in dict.fromkeys(name for table in tables for name in table.columns):
         holders = [table for table in tables if name in table]
         columns = [table[name] for table in holders]
@@ -66,8 +67,7 @@ def unify_labels(
                 f"{name!r} has more labels than the limit of {limits.UNITS:,} units. Is it an "
                 f"identifier?"
             )
-        unified, merged = unify(columns)
-        notes += merged
+        unified, notes[name] = unify(columns)
         for table, column in zip(holders, unified, strict=True):
             table[name] = column
     return notes
@@ -102,12 +102,19 @@ def sort_out(
     spans: Spans,
     reasons: dict[str, Array],
     window: Window | None,
+    no_loss: dict[str, Array],
 ) -> tuple[Array, Array, dict[str, Array]]:
-    """The rows that fall in a cell, those that are losses, and the others' numbers by reason."""
+    """The rows that fall in a cell, those that are losses, and the others' numbers by reason.
+
+    `reasons` keep a row out of every cell. With one of `no_loss`, it still shows its unit to exist.
+    """
     if window is not None:
         outside = (spans.after <= window.first) | (spans.first >= window.after)
         reasons = reasons | {PLACEHOLDER: reasons[PLACEHOLDER] & outside, OUTSIDE: outside}
-    kept, found = set_aside(reasons | amount_reasons(amounts))
+    amiss = amount_reasons(amounts) | no_loss
+    kept, found = set_aside(
+        reasons | {why: rows | reasons.get(why, False) for why, rows in amiss.items()}
+    )
     left_out = {why: table.index[rows].to_numpy() for why, rows in found.items()}
     return set_aside(reasons)[0], kept, left_out
 
@@ -164,10 +171,11 @@ def duplicate_note(losses: pd.DataFrame) -> list[str]:
 
 
 def left_out_messages(left_out: dict[str, Array], read: int, what: str) -> list[str]:
-    """Warnings on rows left out. Those outside a window that the user chose are no surprise."""
+    """Warnings on rows left out. Those that the user's own options leave out are no surprise."""
     advice = {PLACEHOLDER: " If those dates are real, give start= or end=."}
+    advice["negative amount (a recovery)"] = " To net recoveries, give event= (--event)."
     return [
         left_out_message(rows, read, why, what) + advice.get(why, "")
         for why, rows in left_out.items()
-        if why != OUTSIDE
+        if why not in (OUTSIDE, ADDED, GROSS)
     ]

@@ -1,44 +1,22 @@
 """The order of the steps that turn a user's tables into a `Panel`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from covrisk.data import assemble
-from covrisk.data.account import Account
 from covrisk.data.clock import clashing, replaced_message
-from covrisk.data.covariates import Join, check_complete
-from covrisk.data.external import FLOOR, tidy_external, with_source
+from covrisk.data.covariates import find_date_column
+from covrisk.data.external import FLOOR, tidy_external, with_earlier, with_source
 from covrisk.data.inflation import PRICE_FACTOR, price_factors
 from covrisk.data.panel import Panel
-from covrisk.data.periods import PERIOD_COLUMNS, Calendar, PeriodLike, read_spans
-from covrisk.data.reading.conversion import check_conventions
-from covrisk.data.reading.dates import SERIALS
+from covrisk.data.periods import PERIOD_COLUMNS, period_column, read_spans
 from covrisk.data.reading.tables import source_of
-from covrisk.data.window import Window
+from covrisk.data.register.arranging import arrange
+from covrisk.data.register.options import Options
 from covrisk.errors import CovriskError
-from covrisk.tables.labels import fold
-from covrisk.tables.reasons import set_aside
-
-#: Decimal years this close, under half a day, are one time that was rounded.
-_SAME_TIME = 1e-3
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `LossData` that say how to arrange the tables."""
-
-    amount: str
-    date: str
-    by: list[str]
-    period: str
-    exposure: str | None
-    start: PeriodLike | None
-    end: PeriodLike | None
-    fill: str | None
-    doubled: str | None
-    date_order: str | None
+from covrisk.tables.marks import capped_column, weight_column
 
 
 def build_panel(
@@ -50,130 +28,91 @@ def build_panel(
     inflation: pd.DataFrame | None,
 ) -> Panel:
     """Check the tables and arrange them. Notes go in the account; caveats are warnings too."""
-    _check_options(options, covariates is not None)
+    for name in ("exposure", "covariates_date"):
+        if getattr(options, name) is not None and covariates is None:
+            raise CovriskError(f"{name} names a column of covariates, so give covariates too.")
     given = (losses, covariates, external, inflation)
     files = [source_of(table) for table in given if isinstance(table, pd.DataFrame)]
     notes = [f"{file['file']}: {note}" for file in files for note in file.get("notes", ())]
     tables = _numbered(
         options, {"losses": losses, "covariates": covariates, "external losses": external}
     )
-    not_labels = [options.amount, options.date, *PERIOD_COLUMNS]
-    caveats = assemble.unify_labels(list(tables.values()), options.by, not_labels)
-    panel = _arrange(options, tables["losses"], tables.get("covariates"), notes, caveats)
-    if external is not None:
-        table = tables["external losses"]
-        spans = read_spans(table[panel.date], options.date_order)
-        external, left_out = tidy_external(
-            table, panel.amount, spans, panel.by, panel.calendar, external_threshold
-        )
-        caveats += left_out
-        dated = ~spans.missing
-        replaced = clashing(
-            table[dated], spans.take(dated), panel.calendar, [panel.date], options.date_order
-        )
-        caveats += [replaced_message(name, "external losses") for name in replaced]
-        cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
-        panel = replace(panel, cells=cells, losses=losses, external=external)
     if inflation is not None:
-        _restate(panel, assemble.numbered(inflation, "price indices", []), options.date_order)
+        tables["price indices"] = assemble.numbered(inflation, "price indices", [])
+    if "covariates" in tables and options.covariates_date is None:
+        found = find_date_column(tables["covariates"], options.date, options.by)
+        options = replace(options, covariates_date=found)
+        notes += [f"The covariates are dated by their column {found!r}."] if found else []
+    not_labels = [options.amount, options.date, *PERIOD_COLUMNS, *options.roles]
+    labelled = [table for role, table in tables.items() if role != "price indices"]
+    merged = assemble.unify_labels(labelled, options.by, [*not_labels, options.join([]).date])
+    caveats = [note for name in options.by for note in merged.pop(name, ())]
+    own = tables["losses"]
+    unreadable = np.zeros(len(own), dtype=bool)
+    dated_too = any(
+        _has_calendar_dates(options, table) for role, table in tables.items() if role != "losses"
+    )
+    arranged = arrange(
+        options, own, tables.get("covariates"), unreadable, dated_too, notes, caveats
+    )
+    panel, others = arranged.panel, None
+    if "external losses" in tables:
+        others = _external(options, tables["external losses"], external_threshold, caveats)
+    if arranged.earlier is not None:
+        others = with_earlier(others, arranged.earlier, options.amount)
+    if others is not None:
+        cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
+        panel = replace(panel, cells=cells, losses=losses, external=others)
+    if inflation is not None:
+        _restate(panel, tables["price indices"], options.date_order)
         notes.append(f"Amounts and thresholds are in the prices of {panel.periods[-1]}.")
     account = replace(panel.account, notes=(*notes, *caveats))
-    return replace(panel, account=account, warnings=(*panel.warnings, *caveats))
-
-
-def _check_options(options: Options, has_covariates: bool) -> None:
-    check_conventions(None, options.date_order)
-    names = [options.amount, options.date, *options.by]
-    if not all(isinstance(name, str) for name in names) or len(set(map(fold, names))) < len(names):
-        raise CovriskError("amount, date and by must each name a different column.")
-    supplied = Calendar(options.period).names
-    if taken := [name for name in (options.amount, *options.by) if name in supplied]:
-        raise CovriskError(f"LossData supplies the column {taken[0]!r} itself. Rename yours.")
-    if options.exposure is not None and not has_covariates:
-        raise CovriskError("exposure names a column of covariates, so give covariates too.")
+    return replace(panel, account=account, warnings=(*panel.warnings, *caveats), merged=merged)
 
 
 def _numbered(options: Options, given: dict[str, pd.DataFrame | None]) -> dict[str, pd.DataFrame]:
     """Copies of the tables by role, each with its headers spelt as the earlier ones spell them."""
+    basic = [options.amount, options.date, *options.by]
+    required = {
+        "losses": basic + options.roles,
+        "covariates": [name for name in (options.exposure, options.covariates_date) if name],
+        "external losses": basic,
+    }
     tables: dict[str, pd.DataFrame] = {}
     for role, table in given.items():
         if table is None and role != "losses":
             continue
-        required = [options.amount, options.date, *options.by]
-        if role == "covariates":
-            required = [options.exposure] if options.exposure else []
         known = [name for earlier in tables.values() for name in earlier.columns]
-        tables[role] = assemble.numbered(table, role, required, [*known, options.exposure or ""])
+        optional = [*known, options.exposure or ""]
+        tables[role] = assemble.numbered(table, role, required[role], optional)
     return tables
 
 
-def _arrange(
-    options: Options,
-    table: pd.DataFrame,
-    covariates: pd.DataFrame | None,
-    notes: list[str],
-    caveats: list[str],
-) -> Panel:
-    """The cells and the firm's own losses. What is noticed is added to `notes` and `caveats`."""
-    by, date, order = options.by, options.date, options.date_order
-    calendar = Calendar(options.period)
-    join = Join(calendar, by, date, order, options.exposure, options.fill, options.doubled, caveats)
-    amounts = assemble.read_amounts(table, options.amount)
-    spans = read_spans(table[date], order)
-    reasons = assemble.unplaceable(table, by, spans)
-    days = spans.first[set_aside(reasons)[0]]
-    window = Window.around(calendar, days, options.start, options.end, order)
-    placed, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, window)
-    account = Account(len(table), left_out, ())
-    if not kept.any():
-        raise CovriskError(f"No row is a positive loss in the window. {account}")
+def _has_calendar_dates(options: Options, table: pd.DataFrame) -> bool:
+    for name in dict.fromkeys([options.date, options.covariates_date or options.date]):
+        spans = period_column(table, name, options.date_order)[1]
+        if spans is not None:
+            return not spans.fiscal
+    return False
 
-    caveats += window.empty_stretch(spans.first[placed])
-    if spans.months[placed].any():
-        # Equal rows are unremarkable when only the year or the quarter is known.
-        notes += assemble.duplicate_note(table[kept])
-    else:
-        caveats += window.quiet_ends(spans.first[placed], options.start, options.end)
-        caveats += assemble.duplicate_note(table[kept])
-    if table[date].dtype.kind in "if" and SERIALS[0] <= table[date].median() <= SERIALS[1]:
-        notes.append(f"The numbers in {date!r} were read as Excel serial dates.")
 
-    if covariates is None:
-        cells = assemble.make_cells([table.loc[placed, by]], by, window)
-    else:
-        cells = assemble.make_cells([table.loc[placed, by], covariates], by, window)
-        cells = join.onto(cells, covariates)
-    if options.exposure is not None:
-        check_complete(cells, by, options.exposure)
-
-    clock = calendar.columns(calendar.within(spans, repr(date))[kept])
-    own = table.loc[kept, table.columns.intersection(list(clock))]
-    replaced = clashing(own, spans.take(kept), calendar, [date], order)
-    own_time = "time" in own and date != "time" and own["time"].dtype.kind == "f"
-    if own_time and not np.allclose(own["time"], np.asarray(clock["time"]), 0, _SAME_TIME):
-        replaced.append("time")
-    caveats += [replaced_message(name, "losses") for name in dict.fromkeys(replaced)]
-    if date in clock and own[date].tolist() != clock[date].tolist():
-        notes.append(
-            f"The dates in {date!r} placed the losses. It now holds the calendar's {date}."
-        )
-    dated = table[kept].assign(**{options.amount: amounts[kept]}, **clock)
-    losses, cell_of_loss = assemble.join_cells(dated, cells, by, calendar)
-    return Panel(
-        amount=options.amount,
-        date=date,
-        by=by,
-        period=options.period,
-        exposure=options.exposure,
-        fill=options.fill,
-        cells=cells,
-        losses=losses,
-        external=None,
-        account=account,
-        warnings=tuple(assemble.left_out_messages(left_out, len(table), "rows")),
-        observed=window.observed(calendar.of_time(cells["time"])),
-        cell_of_loss=cell_of_loss,
-    )
+def _external(
+    options: Options, table: pd.DataFrame, threshold: float | str | None, caveats: list[str]
+) -> pd.DataFrame:
+    calendar, order = options.calendar, options.date_order
+    spans = read_spans(table[options.date], order, calendar.year_end)
+    tidy, left_out = tidy_external(table, options.amount, spans, options.by, calendar, threshold)
+    dated = ~spans.missing
+    replaced = clashing(table[dated], spans.take(dated), calendar, [options.date], order)
+    caveats += [*left_out, *(replaced_message(name, "external losses") for name in replaced)]
+    # Other firms' losses are exact and stand for one each, unless they have these columns too.
+    if options.capped:
+        known = options.capped in tidy
+        tidy[options.capped] = capped_column(tidy, options.capped) if known else False
+    if options.weights:
+        known = options.weights in tidy
+        tidy[options.weights] = weight_column(tidy, options.weights) if known else 1.0
+    return tidy
 
 
 def _restate(panel: Panel, index: pd.DataFrame, date_order: str | None) -> None:

@@ -18,8 +18,12 @@ def _decimal_years(days: Array) -> Array:
     return 1970 + days.astype(np.int64) / _DAYS_IN_YEAR
 
 
-def _agrees(column: pd.Series, spans: Spans, date_order: str | None) -> bool:
+def _agrees(column: pd.Series, spans: Spans, date_order: str | None, own: Calendar) -> bool:
     """Whether a column with no missing values only restates when each row is."""
+    if own.year_end != 12 and not spans.missing.any():
+        supplied = np.asarray(own.columns(own.number(spans.first))[str(column.name)])
+        if np.all(column.to_numpy(dtype=object) == supplied):
+            return True
     if column.name == "time" and column.dtype.kind in "iuf":
         time = column.to_numpy(dtype=float)
         first, after = _decimal_years(spans.first), _decimal_years(spans.after)
@@ -34,12 +38,12 @@ def _agrees(column: pd.Series, spans: Spans, date_order: str | None) -> bool:
         if np.all((np.asarray(parts)[codes] == first) & (first == last)):
             return True
     try:
-        own = read_spans(column, date_order)
+        read = read_spans(column, date_order, own.year_end)
     except CovriskError:
         return False
-    inside = (own.first >= spans.first) & (own.after <= spans.after)
-    around = (own.first <= spans.first) & (own.after >= spans.after)
-    return bool(np.all(inside | around | own.missing))
+    inside = (read.first >= spans.first) & (read.after <= spans.after)
+    around = (read.first <= spans.first) & (read.after >= spans.after)
+    return bool(np.all(inside | around | read.missing))
 
 
 def clashing(
@@ -59,7 +63,9 @@ def clashing(
             given = table[name].notna().to_numpy()
             if not given.any():
                 continue
-            if spans is None or not _agrees(table[name][given], spans.take(given), date_order):
+            if spans is None or not _agrees(
+                table[name][given], spans.take(given), date_order, calendar
+            ):
                 found.append(name)
     return found
 

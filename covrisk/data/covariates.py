@@ -9,9 +9,10 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.data.clock import clashing
 from covrisk.data.labels import cell_keys, unit_keys, unit_names
-from covrisk.data.periods import Calendar, period_column
+from covrisk.data.periods import PERIOD_COLUMNS, Calendar, period_column, read_spans
 from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.tables.columns import numeric_column
+from covrisk.tables.labels import fold
 
 _FILL_ADVICE = 'or choose a rule with fill="previous", "interpolate" or "mean"'
 
@@ -20,6 +21,29 @@ def cell_names(cells: pd.DataFrame, by: Sequence[str]) -> list[str]:
     """Each cell, as text."""
     pairs = zip(unit_names(cells, by), cells["period"], strict=True)
     return [f"{unit} in {period}" for unit, period in pairs]
+
+
+def find_date_column(table: pd.DataFrame, date: str, by: Sequence[str]) -> str | None:
+    """The only column of dates, in a table that has none under one of the usual names."""
+    if {fold(date), *PERIOD_COLUMNS} & set(map(fold, table.columns)):
+        return None
+    found = [name for name in table.columns if name not in by and _holds_dates(table[name])]
+    if len(found) > 1:
+        raise CovriskError(
+            f"The covariates have dates in {listing(map(repr, found))}. Name the column that "
+            "gives their period with covariates_date= (--covariates-date)."
+        )
+    return found[0] if found else None
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    # Numbers may pass for years or serial dates, and be a KRI all the same.
+    if pd.to_numeric(column.astype(str), errors="coerce").notna().any() or column.nunique() < 2:
+        return False
+    try:
+        return not read_spans(column).missing.all()
+    except CovriskError:
+        return False
 
 
 @dataclass(frozen=True)
@@ -34,17 +58,19 @@ class Join:
     fill: str | None
     doubled: str | None
     notes: list[str]
+    #: Whether every cell must have a row.
+    complete: bool = True
 
     def __post_init__(self) -> None:
         if self.fill is not None:
             check_choice("fill rule", self.fill, ("previous", "interpolate", "mean"))
         if self.doubled is not None:
-            check_choice("rule for doubled cells", self.doubled, ("first", "last", "mean"))
+            check_choice("rule for doubled cells", self.doubled, ("first", "last", "mean", "sum"))
 
     def onto(self, cells: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
         """The observed cells with the table's columns."""
         shared = [name for name in self.by if name in table]
-        used, spans = period_column(table, self.date, self.date_order)
+        used, spans = period_column(table, self.date, self.date_order, self.calendar.year_end)
         undated = False if spans is None else spans.missing
         unplaced = table[shared].isna().any(axis=1).to_numpy() | undated
         if unplaced.any():
@@ -68,7 +94,9 @@ class Join:
                     f"Each row of the covariates spans {spans.months.max()} months, and serves "
                     f"every {self.calendar.period} in them."
                 )
-            table = table.iloc[rows]
+            # In order of date, so that "first" and "last" do not depend on the order of the rows.
+            order = np.argsort(spans.first[rows], kind="stable")
+            table, periods = table.iloc[rows[order]], periods[order]
             have = cell_keys(table, shared, periods)
             want = cell_keys(cells, shared, self.calendar.of_time(cells["time"]))
         values = table.drop(columns=[*shared, *used, *self.calendar.names], errors="ignore")
@@ -79,7 +107,7 @@ class Join:
         absent = ~np.isin(want, have)
         units = unit_keys(cells, self.by)
         open_now = self._open(cells, units)
-        if self.fill is None and (absent & open_now).any():
+        if self.complete and self.fill is None and (absent & open_now).any():
             late = " A unit that opened late or closed early needs exposure=."
             raise CovriskError(
                 f"The covariates have no row for "
@@ -113,17 +141,20 @@ class Join:
                 f"The covariates have more than one row for {names} (row "
                 f"{listing(values.index[repeated].unique())})."
                 f"{undated} Remove the extra rows, check by= and period=, or choose a rule with "
-                f'doubled="mean", "first" or "last".'
+                f'doubled="mean", "first", "last" or "sum". Covariates that are finer than the '
+                "period need such a rule."
             )
         self.notes.append(
             f"Covariates given more than once were combined by {self.doubled!r} for {names}."
         )
-        for_labels = "last" if self.doubled == "mean" else self.doubled
+        for_labels = "last" if self.doubled in ("mean", "sum") else self.doubled
         rules = {
             name: self.doubled if pd.api.types.is_numeric_dtype(dtype) else for_labels
             for name, dtype in values.dtypes.items()
         }
-        return values.groupby(have).agg(rules)
+        groups = values.groupby(have)
+        # The sum of nothing would be zero.
+        return groups.agg(rules).where(groups.count() > 0)
 
     def _open(self, cells: pd.DataFrame, units: Array) -> Array:
         """The cells from each unit's first exposure to its last, but for those with none."""

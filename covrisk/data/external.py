@@ -7,6 +7,7 @@ import pandas as pd
 
 from covrisk.data import assemble
 from covrisk.data.periods import Calendar, Spans
+from covrisk.data.register.marks import PLACEHOLDER_AMOUNT, placeholder_amounts
 from covrisk.errors import CovriskError
 from covrisk.tables.thresholds import Thresholds, check_threshold
 
@@ -21,6 +22,14 @@ def with_source(table: pd.DataFrame, source: str) -> pd.DataFrame:
         raise CovriskError(f"With external losses, LossData supplies {SOURCE!r}. Rename yours.")
     codes = np.full(len(table), _SOURCES.index(source))
     return table.assign(**{SOURCE: pd.Categorical.from_codes(codes, pd.Index(_SOURCES))})
+
+
+def with_earlier(external: pd.DataFrame | None, earlier: pd.DataFrame, amount: str) -> pd.DataFrame:
+    """The losses that inform only the severity: any external ones, and the firm's earlier ones."""
+    # Old losses were often collected above a higher threshold, so nothing is assumed below them.
+    floor = earlier[amount].min() * (1 - 1 / len(earlier))
+    own = with_source(earlier.assign(**{FLOOR: floor}), "internal")
+    return own if external is None else pd.concat([external, own])
 
 
 def tidy_external(
@@ -42,7 +51,8 @@ def tidy_external(
     floors[valid] = thresholds.at(table[valid])
     reasons = assemble.unplaceable(table, by, spans)
     reasons["at or below their threshold"] = valid & (amounts <= floors)
-    _, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, None)
+    no_loss = {PLACEHOLDER_AMOUNT: placeholder_amounts(amounts)}
+    _, kept, left_out = assemble.sort_out(table, amounts, spans, reasons, None, no_loss)
     clock = calendar.columns(calendar.within(spans, "The external losses' date")[kept])
     tidy = table[kept].assign(**{amount: amounts[kept], FLOOR: floors[kept]}, **clock)
     warnings = assemble.left_out_messages(left_out, len(table), "external rows")

@@ -23,7 +23,7 @@ def price_factors(
 
     A finer index is averaged within each period; a coarser one serves each period in it.
     """
-    used, spans = period_column(index, date, date_order)
+    used, spans = period_column(index, date, date_order, calendar.year_end)
     others = [name for name in index.columns if name not in used]
     if spans is None or len(others) != 1:
         raise CovriskError(

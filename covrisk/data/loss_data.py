@@ -5,13 +5,14 @@ from dataclasses import fields
 
 import pandas as pd
 
-from covrisk.data.building import Options, build_panel
+from covrisk.data.building import build_panel
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
+from covrisk.data.register.options import Options
 from covrisk.errors import warn
 from covrisk.tables.thresholds import ThresholdLike
 
-_PUBLIC = {field.name for field in fields(Panel)} - {"observed", "cell_of_loss"}
+_PUBLIC = {field.name for field in fields(Panel)} - {"observed", "cell_of_loss", "merged"}
 
 
 class LossData:
@@ -32,11 +33,13 @@ class LossData:
         A column of `covariates` that the count is proportional to. A unit is observed only
         where it has exposure.
     start, end : date, year or label, optional
-        The window, both ends included. By default, the first and last period with a loss.
+        The window, both ends included. By default, the first and last period with a loss, which
+        are prorated if the losses plainly start or stop part-way through them.
     fill : {"previous", "interpolate", "mean"}, optional
         How to fill missing covariates within a unit. By default they are refused.
-    doubled : {"first", "last", "mean"}, optional
-        How to combine several covariate rows for one cell. By default they are refused.
+    doubled : {"first", "last", "mean", "sum"}, optional
+        How to combine several covariate rows for one cell, such as monthly KRIs in yearly cells.
+        By default they are refused.
     date_order : {"dmy", "mdy", "ymd"}, optional
         For dates that are still text, and ambiguous.
     external : DataFrame, optional
@@ -46,6 +49,27 @@ class LossData:
         The amount, or a column of `external`, above which those losses were collected.
     inflation : DataFrame, optional
         A period and a price index. Amounts and thresholds are restated in the last period's prices.
+    event : str, optional
+        A column that names each posting's event. An event's postings, less its recoveries, are one
+        loss, which has the unit and other columns of its largest posting.
+    event_date : {"first", "last", "largest"}
+        The posting that dates an event. A recovery does not.
+    gross : bool
+        Whether to leave an event's recoveries out.
+    capped : str, optional
+        A column that marks amounts known only to be at least what is written.
+    weights : str, optional
+        A column with the number of losses that each row stands for.
+    reported : str, optional
+        A column of the dates on which losses were reported. The delay is estimated from it, and
+        the rate allows for losses that are not reported yet.
+    severity_start : date, year or label, optional
+        Losses from then until `start` inform the severity, and not the frequency.
+    year_end : int, optional
+        The month in which a fiscal year ends, such as 3. Periods are then named as in "FY2016",
+        for the year in which they end. Plain years and quarters still mean calendar ones.
+    covariates_date : str, optional
+        The column of `covariates` that gives the period, if it cannot be told from the others.
 
     Attributes
     ----------
@@ -74,9 +98,23 @@ class LossData:
         external: pd.DataFrame | None = None,
         external_threshold: float | str | None = None,
         inflation: pd.DataFrame | None = None,
+        event: str | None = None,
+        event_date: str = "first",
+        gross: bool = False,
+        capped: str | None = None,
+        weights: str | None = None,
+        reported: str | None = None,
+        severity_start: PeriodLike | None = None,
+        year_end: int | None = None,
+        covariates_date: str | None = None,
     ) -> None:
-        by = [by] if isinstance(by, str) else list(by or [])
-        options = Options(amount, date, by, period, exposure, start, end, fill, doubled, date_order)
+        options = Options(
+            amount=amount, date=date, by=[by] if isinstance(by, str) else list(by or []),
+            period=period, exposure=exposure, start=start, end=end, fill=fill, doubled=doubled,
+            date_order=date_order, event=event, event_date=event_date, gross=gross, capped=capped,
+            weights=weights, reported=reported, severity_start=severity_start, year_end=year_end,
+            covariates_date=covariates_date,
+        )  # fmt: skip
         panel = build_panel(options, losses, covariates, external, external_threshold, inflation)
         self._show(panel)
         for message in self.warnings:
@@ -87,12 +125,15 @@ class LossData:
         self.period, self.exposure, self.fill = panel.period, panel.exposure, panel.fill
         self.cells, self.losses, self.external = panel.cells, panel.losses, panel.external
         self.account, self.warnings = panel.account, panel.warnings
-        self._observed, self._cell = panel.observed, panel.cell_of_loss
+        self.year_end, self.capped, self.weights = panel.year_end, panel.capped, panel.weights
+        self._observed, self._cell, self._merged = panel.observed, panel.cell_of_loss, panel.merged
 
     def _panel(self) -> Panel:
         # Made afresh each time, since a user may have assigned to an attribute.
         public = {name: getattr(self, name) for name in _PUBLIC}
-        return Panel(**public, observed=self._observed, cell_of_loss=self._cell)
+        return Panel(
+            **public, observed=self._observed, cell_of_loss=self._cell, merged=self._merged
+        )
 
     @property
     def periods(self) -> list[int | str]:

@@ -1,7 +1,7 @@
 """`Panel`: the checked cells and losses, as every later layer sees them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import find_column, respell, unit_keys, unit_names
 from covrisk.data.periods import Calendar, PeriodLike, one_span
 from covrisk.errors import CovriskError, unknown
+from covrisk.tables.labels import fold
 from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
 
 
@@ -30,15 +31,23 @@ class Panel:
     external: pd.DataFrame | None
     account: Account
     warnings: tuple[str, ...]
-    #: The share of each cell's period that lies inside the window.
+    #: The share of each cell's losses that the register can hold: those of the days inside the
+    #: window, less any that are not yet reported.
     observed: Array
     #: Each loss's position among the cells.
     cell_of_loss: Array
+    year_end: int = 12
+    #: The columns of the losses, and of any external ones, that mark caps and hold weights.
+    capped: str | None = None
+    weights: str | None = None
+    #: By column, notes on spellings that were merged. They quote its values, so only a model that
+    #: uses the column may show them.
+    merged: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def calendar(self) -> Calendar:
         """The calendar that numbers the periods."""
-        return Calendar(self.period)
+        return Calendar(self.period, self.year_end)
 
     @property
     def periods(self) -> list[int | str]:
@@ -78,7 +87,8 @@ class Panel:
         calendar, labels = self.calendar, self.periods
         label = labels[-1]
         if period is not None:
-            label = calendar.label(calendar.within(one_span("period", period), "period")[0])
+            span = one_span("period", period, None, self.year_end)
+            label = calendar.label(calendar.within(span, "period")[0])
         if label not in labels:
             raise CovriskError(
                 f"The data have no period {label}; they run from {labels[0]} to {labels[-1]}."
@@ -97,6 +107,11 @@ class Panel:
         cells, losses = respell(self.cells, names), respell(self.losses, names)
         external = None if self.external is None else respell(self.external, names)
         return replace(self, cells=cells, losses=losses, external=external)
+
+    def notes_on(self, names: Iterable[str]) -> list[str]:
+        """What was done to the labels of some columns."""
+        used = set(map(fold, names))
+        return [note for name, notes in self.merged.items() if fold(name) in used for note in notes]
 
     def select(self, cells: Array, losses: Array | None = None) -> "Panel":
         """The cells in the mask `cells` with their losses, less any not in the mask `losses`."""

@@ -12,12 +12,14 @@ from pandas.api.extensions import ExtensionArray
 from covrisk.arrays import Array
 from covrisk.data.reading.conversion import RawColumn
 from covrisk.data.reading.dates import YEARS, Span, read_dates, span_of_number
-from covrisk.errors import CovriskError, check_choice
+from covrisk.data.register.fiscal import read_fiscal
+from covrisk.errors import CovriskError, check_choice, listing
 from covrisk.tables.labels import fold
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 #: The months from the start of year 0 to 1970, where numpy starts counting.
 _EPOCH = 1970 * 12
+_BAD_SHOWN = 20
 DAY = np.timedelta64(1, "D")
 PERIOD_COLUMNS = ("period", "month", "quarter", "year")
 #: A year, a label such as "2011Q1", or a date.
@@ -34,6 +36,8 @@ class Spans:
     first: Array
     months: Array
     days: Array
+    #: Whether they were written as fiscal years.
+    fiscal: bool = False
 
     @property
     def missing(self) -> Array:
@@ -49,7 +53,7 @@ class Spans:
 
     def take(self, rows: Array) -> "Spans":
         """The spans of some rows."""
-        return Spans(self.first[rows], self.months[rows], self.days[rows])
+        return Spans(self.first[rows], self.months[rows], self.days[rows], self.fiscal)
 
     def describe(self, row: int) -> str:
         """One span, by its first and last day."""
@@ -89,7 +93,7 @@ def _refuse_numbered_periods(column: pd.Series) -> None:
         )
 
 
-def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
+def read_spans(column: pd.Series, date_order: str | None = None, year_end: int = 12) -> Spans:
     """A column of dates, years, serials or labels. Anything else is refused by its row."""
     if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         local = column.dt.tz_localize(None) if column.dt.tz is not None else column
@@ -99,7 +103,9 @@ def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     if column.dtype.kind == "f":
         _refuse_numbered_periods(column)
     read = read_dates(raw.texts)
-    texts = iter(read.spans(str(column.name), raw.rows[raw.is_text], date_order, set()))
+    fiscal = read_fiscal(raw.texts, year_end)
+    plain = read.spans(str(column.name), raw.rows[raw.is_text], date_order, set())
+    texts = (one or other for one, other in zip(fiscal, plain, strict=True))
     spans = [
         (next(texts) if text else None) or _span_of(v)
         for v, text in zip(raw.distinct, raw.is_text, strict=True)
@@ -107,22 +113,27 @@ def read_spans(column: pd.Series, date_order: str | None = None) -> Spans:
     unread = np.array([span is None for span in spans], dtype=bool)
     unread[raw.is_text] &= ~read.blank
     if unread.any():
+        bad = np.flatnonzero(unread[raw.codes])
+        cells = [f"row {column.index[i]} holds {raw.distinct[raw.codes[i]]!r}" for i in bad[:1000]]
         raise CovriskError(
-            f"Column {column.name!r} must hold dates, years or labels such as 2011Q1, but row "
-            f"{raw.rows[unread][0]} holds {raw.distinct[unread][0]!r}. Correct it."
+            f"Column {column.name!r} must hold dates, years or labels such as 2011Q1, but "
+            f"{listing(cells, _BAD_SHOWN)}. Correct "
+            + ("it." if bad.size == 1 else f"all {bad.size:,}.")
         )
     first = np.array([span and span[0] for span in spans], dtype="datetime64[D]")
     months = np.array([span[1] if span else 0 for span in spans], dtype=int)
     if column.dtype.kind == "f" and (months == 12).any() and (column % 1 > 0).any():
         months = np.zeros_like(months)  # among decimal years, 2011.0 is the first of January
     days = np.array([_days_in(value) for value in raw.distinct], dtype=int)
-    return Spans(first, months, days).take(raw.codes)
+    return Spans(first, months, days, any(fiscal)).take(raw.codes)
 
 
-def one_span(name: str, value: PeriodLike, date_order: str | None = None) -> Spans:
+def one_span(
+    name: str, value: PeriodLike, date_order: str | None = None, year_end: int = 12
+) -> Spans:
     """One date or label that was given as the argument `name`."""
     try:
-        span = read_spans(pd.Series([value], name=name), date_order)
+        span = read_spans(pd.Series([value], name=name), date_order, year_end)
     except CovriskError:
         span = None
     if span is None or span.missing[0]:
@@ -133,7 +144,7 @@ def one_span(name: str, value: PeriodLike, date_order: str | None = None) -> Spa
 
 
 def period_column(
-    table: pd.DataFrame, date: str, date_order: str | None
+    table: pd.DataFrame, date: str, date_order: str | None, year_end: int = 12
 ) -> tuple[list[str], Spans | None]:
     """The columns that give a table's period, and their spans."""
     names = {fold(name): name for name in table.columns}
@@ -147,18 +158,36 @@ def period_column(
                 years = table[names["year"]].map(fold)
                 column = (years + ("Q" if key == "quarter" else "-") + part).rename(names[key])
                 used.append(names["year"])
-        return used, read_spans(column, date_order)
+        return used, read_spans(column, date_order, year_end)
     return [], None
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """Periods of one length, numbered from the start of year 0."""
+    """Periods of one length, numbered from the start of year 0.
+
+    A year ends with the month `year_end`, and has the number of the calendar year that it ends in.
+    """
 
     period: str
+    year_end: int = 12
 
     def __post_init__(self) -> None:
         check_choice("period", self.period, _MONTHS)
+        if isinstance(self.year_end, bool) or self.year_end not in range(1, 13):
+            raise CovriskError(
+                f"year_end must be a month from 1 to 12, such as 3 for March; got "
+                f"{self.year_end!r}."
+            )
+
+    @property
+    def _ahead(self) -> int:
+        """The months by which its years start before the calendar's."""
+        return 12 - int(self.year_end)
+
+    @property
+    def _kind(self) -> str:
+        return f"{'fiscal' if self._ahead else 'calendar'} {self.period}"
 
     @property
     def months(self) -> int:
@@ -177,19 +206,21 @@ class Calendar:
 
     def number(self, days: Array) -> Array:
         """The period that holds each day."""
-        return (days.astype("datetime64[M]").astype(np.int64) + _EPOCH) // self.months
+        return (days.astype("datetime64[M]").astype(np.int64) + _EPOCH + self._ahead) // self.months
 
     def first_day(self, numbers: Array) -> Array:
         """The first day of each period."""
-        months = np.asarray(numbers) * self.months - _EPOCH
+        months = np.asarray(numbers) * self.months - _EPOCH - self._ahead
         return months.astype("datetime64[M]").astype("datetime64[D]")
 
     def label(self, number: int | np.integer) -> int | str:
-        """2011, "2011Q1" or "2011-01"."""
+        """2011, "2011Q1" or "2011-01"; in a fiscal calendar, "FY2011", "FY2011Q1" or "2011-01"."""
+        if self.period == "month":
+            year, month = divmod(int(number) - self._ahead, 12)
+            return f"{year}-{month + 1:02}"
         year, part = divmod(int(number), self.per_year)
-        if self.period == "year":
-            return year
-        return f"{year}Q{part + 1}" if self.period == "quarter" else f"{year}-{part + 1:02}"
+        name = f"FY{year}" if self._ahead else year
+        return name if self.period == "year" else f"{name}Q{part + 1}"
 
     def of_time(self, time: ArrayLike) -> Array:
         """The period that holds each decimal year."""
@@ -201,6 +232,8 @@ class Calendar:
         distinct, position = np.unique(numbers, return_inverse=True)
         labels = pd.Series([self.label(number) for number in distinct]).array.take(position)
         year, part = np.divmod(numbers, self.per_year)
+        if self.period == "month":
+            part = (part - self._ahead) % 12
         season = {} if self.period == "year" else {self.period: part + 1}
         return {"period": labels, "time": (numbers + 0.5) / self.per_year, "year": year, **season}
 
@@ -220,7 +253,7 @@ class Calendar:
         if longest > self.months and longest in (3, 12):
             row = int(spans.months.argmax())
             length = "year" if longest == 12 else "quarter"
-            if Calendar(length)._touched(spans)[row] == 1:
+            if Calendar(length, self.year_end)._touched(spans)[row] == 1:
                 raise CovriskError(
                     f"{name} gives only the {length}, which is too coarse for "
                     f'period="{self.period}". Give finer dates, or use period="{length}".'
@@ -228,7 +261,8 @@ class Calendar:
         if (several := self._touched(spans) > 1).any():
             raise CovriskError(
                 f"{name} has a period from {spans.describe(int(several.argmax()))}, which lies in "
-                f"more than one calendar {self.period}. Give dates, or periods that lie within one."
+                f"more than one {self._kind}. Give dates, or periods that lie within one"
+                + (", such as FY2016." if self._ahead else ".")
             )
         return self.number(spans.first)
 
@@ -240,7 +274,7 @@ class Calendar:
         if askew.any():
             raise CovriskError(
                 f"{name} has a period from {spans.describe(int(askew.argmax()))}, which neither "
-                f"lies in one calendar {self.period} nor covers whole ones. Use a period= that "
+                f"lies in one {self._kind} nor covers whole ones. Use a period= that "
                 f"fits inside it, or give one date for each row."
             )
         rows = np.repeat(np.arange(count.size), count)

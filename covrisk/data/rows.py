@@ -34,7 +34,9 @@ def conform_rows(data: Panel, given: RowsLike) -> pd.DataFrame:
 
 def _clock(rows: pd.DataFrame, calendar: Calendar, date: str) -> dict[str, Array | ExtensionArray]:
     """The calendar's columns, from `time` if it is there and otherwise from a period."""
-    used, spans = period_column(rows.drop(columns="time", errors="ignore"), date, None)
+    used, spans = period_column(
+        rows.drop(columns="time", errors="ignore"), date, None, calendar.year_end
+    )
     if "time" in rows:
         time = numeric_column(rows, "time")
         periods = calendar.of_time(np.nan_to_num(time))

@@ -1,6 +1,6 @@
 """The observation window, and dates that look wrong for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from covrisk.errors import CovriskError
 _GAP = 3653
 #: A quiet end is suspect if this many losses would be expected in it.
 _EXPECTED = 7.0
-_DAYS_IN_MONTH = 30.4
+_DAYS_IN_MONTH, _DAYS_IN_YEAR = 30.4, 365.25
 
 
 def placeholders(spans: Spans) -> Array:
@@ -53,9 +53,9 @@ class Window:
         earliest, latest = calendar.number(np.array([days.min(), days.max()]))
         first, after = calendar.first_day(np.array([earliest, latest + 1]))
         if start is not None:
-            first = one_span("start", start, date_order).first[0]
+            first = one_span("start", start, date_order, calendar.year_end).first[0]
         if end is not None:
-            after = one_span("end", end, date_order).after[0]
+            after = one_span("end", end, date_order, calendar.year_end).after[0]
         if first >= after:
             raise CovriskError(f"The window is empty: it runs from {first} to {after - DAY}.")
         return cls(calendar, first, after)
@@ -72,29 +72,51 @@ class Window:
         after = self.calendar.first_day(periods + 1)
         return (np.minimum(after, self.after) - np.maximum(first, self.first)) / (after - first)
 
-    def quiet_ends(
-        self, days: Array, start: PeriodLike | None, end: PeriodLike | None
-    ) -> list[str]:
-        """Warnings for data that seem to start or stop part-way through a period."""
-        distinct, notes = np.unique(days), []
+    def without_quiet_ends(
+        self, spans: Spans, start: bool, end: bool
+    ) -> tuple["Window", list[str]]:
+        """The window cut back to the losses, at each open end where they plainly stop short."""
+        window, notes, days = self, list[str](), spans.first
+        if spans.months.max() >= self.calendar.months:
+            return window, notes
+        distinct = np.unique(days)
         # Dates that stand for whole months or quarters say nothing finer than their spacing.
-        spacing = np.diff(distinct).min().astype(int) if distinct.size > 1 else 366
-        length = self.calendar.months * _DAYS_IN_MONTH
-        ends = [
-            ("end", "stop", end, days.max(), self.after - DAY),
-            ("start", "start", start, days.min(), self.first),
-        ]
-        for option, verb, given, nearest, edge in ends:
-            gap = abs((edge - nearest).astype(int)) - (spacing - 1)
-            recent = np.abs((days - nearest).astype(int)) < max(length, 365)
-            reach = min(max(length, 365), np.ptp(days).astype(int) + 1)
-            if given is None and gap > 0.1 * length and gap * recent.sum() / reach > _EXPECTED:
-                notes.append(
-                    f"The losses seem to {verb} on {nearest}, part-way through a "
-                    f"{self.calendar.period}, "
-                    f'which lowers its rate. If so, give {option}="{nearest}" to prorate it.'
-                )
-        return notes
+        spacing = np.diff(distinct).min() if distinct.size > 1 else 366 * DAY
+        last = spans.after.max() - DAY
+        if end and self._is_quiet(
+            days, days.max(), max(last + DAY, days.max() + spacing), self.after
+        ):
+            window = replace(window, after=last + DAY)
+            notes.append(self._prorated("stop", "end", last))
+        if start and self._is_quiet(days, days.min(), self.first, days.min() - spacing + DAY):
+            window = replace(window, first=days.min())
+            notes.append(self._prorated("start", "start", days.min()))
+        return window, notes
+
+    def _is_quiet(
+        self, days: Array, nearest: np.datetime64, first: np.datetime64, after: np.datetime64
+    ) -> bool:
+        """Whether the days from `first` up to `after` should have had losses, and had none."""
+        gap = int((after - first).astype(int))
+        if gap <= 0.1 * self.calendar.months * _DAYS_IN_MONTH:
+            return False
+        reach = int(np.ptp(days).astype(int)) + 1
+        recent = np.abs((days - nearest).astype(int)) < 365
+        expected = gap * recent.sum() / min(365, reach)
+        if reach > 365 + gap:
+            # A season that is quiet in the other years too is no sign of anything.
+            in_season = (days - first).astype(int) % _DAYS_IN_YEAR < gap
+            expected = min(expected, in_season.sum() / (reach / _DAYS_IN_YEAR))
+        return bool(expected > _EXPECTED)
+
+    def _prorated(self, verb: str, option: str, day: np.datetime64) -> str:
+        period = self.calendar.period
+        label = self.calendar.label(self.calendar.number(np.array([day]))[0])
+        return (
+            f"The losses seem to {verb} on {day}, part-way through a {period}, so {label} is "
+            f'prorated as if you had given {option}="{day}". If the whole {period} was observed, '
+            f'give {option}="{label}".'
+        )
 
     def empty_stretch(self, days: Array) -> list[str]:
         """A warning for a run of periods with no loss in any unit, too long for chance."""

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from covrisk.data.account import Account
-from covrisk.data.external import FLOOR
+from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.panel import Panel
 from covrisk.tables.labels import label_text
 
 #: An object of a model file. Its shape is that of the file's format version.
 Packed = dict[str, Any]
 _SETTINGS = ("amount", "date", "by", "period", "exposure", "fill")
+#: Settings that format 1 lacks.
+_LATER_SETTINGS = ("year_end", "capped", "weights")
 
 
 def _pack_table(table: pd.DataFrame) -> Packed:
@@ -53,16 +55,24 @@ def _unpack_table(packed: Packed) -> pd.DataFrame:
 
 
 def pack_data(data: Panel, used: list[str]) -> Packed:
-    """Of the losses' own columns, only those in use are kept: the rest may be confidential."""
-    own = list(dict.fromkeys(name for name in (data.amount, *used) if name not in data.cells))
+    """Columns that are not in use may be confidential, and are left out.
+
+    Numeric covariates stay, so that a loaded model can still screen them.
+    """
+    marks = [name for name in (data.capped, data.weights) if name]
+    own = list(dict.fromkeys(n for n in (data.amount, *marks, *used) if n not in data.cells))
+    needed = {*used, *data.by, *data.calendar.names, SOURCE}
+    cells = data.cells[
+        [n for n in data.cells.columns if n in needed or data.cells[n].dtype.kind in "iufb"]
+    ]
     external = data.external
     if external is not None:
         external = external[
-            [name for name in external.columns if name in (*own, FLOOR, *data.cells.columns)]
+            [name for name in external.columns if name in (*own, FLOOR, *cells.columns)]
         ]
     return {
-        **{name: getattr(data, name) for name in _SETTINGS},
-        "cells": _pack_table(data.cells),
+        **{name: getattr(data, name) for name in _SETTINGS + _LATER_SETTINGS},
+        "cells": _pack_table(cells),
         "observed": data.observed,
         "losses": _pack_table(data.losses[own]),
         "cell": data.cell_of_loss,
@@ -79,6 +89,7 @@ def unpack_data(packed: Packed) -> Panel:
     left_out = {why: np.array(rows, dtype=int) for why, rows in account["left_out"].items()}
     return Panel(
         **{name: packed[name] for name in _SETTINGS},
+        **{name: packed[name] for name in _LATER_SETTINGS if name in packed},
         cells=cells,
         losses=pd.concat([own, cells.take(cell_of_loss).set_axis(own.index)], axis=1),
         external=packed["external"] and _unpack_table(packed["external"]),

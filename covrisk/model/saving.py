@@ -69,7 +69,7 @@ def pack_fit(fit: FittedModel) -> Packed:
             for half in (fit.frequency, fit.severity)
         ],
         "warnings": fit.warnings,
-        "data": pack_data(fit.data, [*fit.severity.variables, *threshold_columns(severity)]),
+        "data": pack_data(fit.data, [*fit.scope.variables, *threshold_columns(severity)]),
     }
 
 

@@ -73,7 +73,8 @@ def inputs_for(model: Specification, data: Panel, thresholds: Thresholds | None 
     if PRICE_FACTOR in data.losses:
         kept.append(PRICE_FACTOR)
     kept = list(dict.fromkeys(kept))
-    losses, floors, notes = data.losses.loc[above, kept], None, []
+    losses, floors = data.losses.loc[above, kept], None
+    notes = data.notes_on([*counted, *needed])
     for name in sized:
         if (missing := losses[name].isna()).any():
             notes.append(

@@ -1,17 +1,18 @@
 """A configuration's files and model, as the library's objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from covrisk.data.external import SOURCE
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.loss_data import LossData
 from covrisk.data.periods import PERIOD_COLUMNS
 from covrisk.data.reading.tables import read_table, source_of
-from covrisk.errors import CovriskError
+from covrisk.errors import CovriskError, listing
 from covrisk.formula.parse import parse
 from covrisk.regression.binding import variables_of
 from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
@@ -32,9 +33,10 @@ class Files:
     hashes: dict[str, str] = field(default_factory=dict)
 
     def read(self, file: schema.File, convert: list[str] | None = None) -> pd.DataFrame:
-        """One table. The columns of units stay text, so that codes such as 1.10 survive."""
+        """One table. Units and events stay text, so that codes such as 1.10 survive."""
         options = {name: getattr(self.data, name) for name in _SHARED} | file.given("path")
-        table = read_table(self.folder / file.path, convert=convert, text=self.data.by, **options)
+        text = [*self.data.by, *filter(None, [self.data.event])]
+        table = read_table(self.folder / file.path, convert=convert, text=text, **options)
         self.paths.append(self.folder / file.path)
         self.hashes[file.path] = source_of(table)["sha256"]
         return table
@@ -44,6 +46,7 @@ class Files:
         data = self.data
         arguments = data.given("decimal", "encoding")
         used = [data.amount, data.date, *per_loss, str(data.external_threshold)]
+        used += filter(None, [data.weights, data.reported])
         for name in ("covariates", "inflation"):
             if name in arguments:
                 arguments[name] = self.read(arguments[name])
@@ -66,24 +69,43 @@ def auto_columns(options: schema.Auto) -> list[str]:
     return names
 
 
+def _offered(data: LossData) -> list[str]:
+    """The covariates that have no other role."""
+    roles = (*CLOCK, *data.by, data.exposure, PRICE_FACTOR, SOURCE, "column 1")
+    return [name for name in data.cells.columns if fold(name) not in set(map(fold, roles))]
+
+
+def _unfit(column: pd.Series) -> str | None:
+    """Why a covariate is not taken as a KRI unless it is asked for."""
+    values = column.dropna().iloc[:200].tolist()
+    if not any(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        return "not numbers"
+    return "constant" if column.nunique() < 2 else None
+
+
 def chosen_kris(options: schema.Auto, data: LossData, say: Callable[[str], None]) -> list[str]:
     """The KRIs as given, or else the covariates that vary as numbers and have no other role."""
     if options.kris is not None:
         return options.kris
-    roles = (*CLOCK, *data.by, data.exposure, options.collection_threshold, PRICE_FACTOR)
-    own = {fold(name) for name in (*roles, "column 1")}
-    numeric = [
-        name
-        for name in data.cells.columns
-        if any(
-            isinstance(v, int | float) and not isinstance(v, bool) and v == v
-            for v in data.cells[name].iloc[:200].tolist()
-        )
-    ]
-    kris = [name for name in numeric if fold(name) not in own and data.cells[name].nunique() > 1]
+    names = [name for name in _offered(data) if fold(name) != fold(options.collection_threshold)]
+    kris = [name for name in names if not _unfit(data.cells[name])]
     if kris:
-        say(f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri, or kris in [auto].")
+        say(
+            f"Modelling the KRIs {', '.join(kris)}. Choose others with --kri or --no-kris, or with "
+            "kris in [auto]."
+        )
     return kris
+
+
+def unused_covariates(data: LossData, used: Iterable[str]) -> str | None:
+    """A sentence that names the covariates which the model does not read."""
+    read = set(map(fold, used))
+    names = [
+        f"{name} ({why})" if (why := _unfit(data.cells[name])) else name
+        for name in _offered(data)
+        if fold(name) not in read
+    ]
+    return f"The model does not use the covariates {listing(names, len(names))}." if names else None
 
 
 def severity_of(section: schema.Severity) -> Severity:

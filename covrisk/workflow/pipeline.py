@@ -9,11 +9,12 @@ import pandas as pd
 import covrisk as cr
 from covrisk.analysis.selection.thresholds import ThresholdChoice
 from covrisk.errors import warn
+from covrisk.model.source import source_of
 from covrisk.parallel import Workers
 from covrisk.report.results import Record, Results
 from covrisk.workflow import schema
 from covrisk.workflow.config import Config
-from covrisk.workflow.inputs import Files, chosen_kris, severity_of
+from covrisk.workflow.inputs import Files, chosen_kris, severity_of, unused_covariates
 from covrisk.workflow.run import Run
 from covrisk.workflow.step import Stage, Step
 from covrisk.workflow.toml_file import to_toml
@@ -42,7 +43,9 @@ def analyse(
             if step.stage is stage:
                 tables.update(step.tables(run))
     _warn_of_rejections(steps, tables, run)
-    fit, best = run.fit, None
+    fit, best, scope = run.fit, None, source_of(run.fit).scope
+    if unused := unused_covariates(data, [*scope.variables, *scope.threshold_columns]):
+        say(unused)
     if isinstance(fit, cr.Auto):
         best = run.if_possible("best_single.toml", fit.best_single)
     if run.skipped:

@@ -61,6 +61,15 @@ class Data(Section):
     external: Table | None = None
     external_threshold: float | str | None = None
     inflation: Table | None = None
+    event: str | None = None
+    event_date: str | None = None
+    gross: bool | None = None
+    capped: str | None = None
+    weights: str | None = None
+    reported: str | None = None
+    severity_start: Period | None = None
+    year_end: int | None = None
+    covariates_date: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     encoding: str | None = None

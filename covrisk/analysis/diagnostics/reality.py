@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from covrisk.analysis.diagnostics.ends import figure_without, thin_ends
 from covrisk.analysis.diagnostics.history import History, cell_totals, years_of
 from covrisk.arrays import Array, quiet
 from covrisk.capital.compound import Compound, check_levels
@@ -307,7 +308,8 @@ def reality_check(source: Result, level: float = 0.999) -> pd.DataFrame:
     -------
     DataFrame
         A row for each `check`: `observed`, `expected`, whether it `passed`, its `p_value`, and a
-        `message` in plain words.
+        `message` in plain words. First or last years with far too few losses add a failed row,
+        with the VaR of a refit that leaves them out.
     """
     history = History(source_of(source))
     (level,) = check_levels(float(level))
@@ -323,6 +325,10 @@ def reality_check(source: Result, level: float = 0.999) -> pd.DataFrame:
     per_year = history.data.calendar.per_year
     if 1 < per_year < len(history.data.periods):
         checks.append(_latest(history, "last year", per_year))
+    for end in thin_ends(history.data):
+        message = end.message(history.data, figure_without(history.source, end, level))
+        name = "recent years complete" if end.recent else "first years complete"
+        checks.append(_Check(name, end.seen, end.expected, False, end.p_value, message))
     return pd.DataFrame(checks).astype({"observed": float, "expected": float})
 
 

@@ -54,7 +54,7 @@ _LABELS = [
 ]
 
 
-def _year(text: str) -> int:
+def full_year(text: str) -> int:
     """Two digits are 1969 to 2068, as POSIX has it."""
     if len(text) not in (2, 4):
         raise ValueError(text)
@@ -69,9 +69,9 @@ def _named_month(text: str) -> Span | None:
     if len(months) != 1 or len(numbers) not in (1, 2) or len(words) != len(numbers) + 1:
         return None
     if len(numbers) == 1:
-        return dt.date(_year(numbers[0]), months[0], 1), 1
+        return dt.date(full_year(numbers[0]), months[0], 1), 1
     day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-    return dt.date(_year(year), months[0], int(day)), 0
+    return dt.date(full_year(year), months[0], int(day)), 0
 
 
 def span_of_number(number: float) -> Span | None:
@@ -99,7 +99,7 @@ def span_of_number(number: float) -> Span | None:
 def _in_order(fields: Sequence[str], order: str) -> Span | None:
     part = dict(zip(order, fields, strict=True))
     try:
-        return dt.date(_year(part["y"]), int(part["m"]), int(part["d"])), 0
+        return dt.date(full_year(part["y"]), int(part["m"]), int(part["d"])), 0
     except ValueError:
         return None
 
@@ -115,7 +115,7 @@ def _read_one(text: str) -> tuple[Span | None, ...]:
     try:
         for pattern, months in _LABELS:
             if match := pattern.fullmatch(text):
-                first = dt.date(_year(match["y"]), (int(match["n"]) - 1) * months + 1, 1)
+                first = dt.date(full_year(match["y"]), (int(match["n"]) - 1) * months + 1, 1)
                 return ((first, months),) * 3
         return (_named_month(text),) * 3
     except (ValueError, OverflowError):

@@ -1,0 +1,1 @@
+"""What a register holds besides plain losses: postings, caps, weights and late reports."""

@@ -1,0 +1,247 @@
+"""The firm's own rows, read and placed in the cells of a window."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data import assemble
+from covrisk.data.account import Account
+from covrisk.data.clock import clashing, replaced_message
+from covrisk.data.covariates import Join, check_complete
+from covrisk.data.panel import Panel
+from covrisk.data.periods import DAY, Spans, one_span, read_spans
+from covrisk.data.reading.dates import SERIALS
+from covrisk.data.register.delays import Delays, delay_note, estimate_delays
+from covrisk.data.register.events import Entries, merge_postings
+from covrisk.data.register.marks import PLACEHOLDER_AMOUNT, pile_at_largest, placeholder_amounts
+from covrisk.data.register.options import Options
+from covrisk.data.window import Window, placeholders
+from covrisk.errors import CovriskError, listing
+from covrisk.tables.marks import capped_column, weight_column
+from covrisk.tables.reasons import set_aside
+
+#: Decimal years this close, under half a day, are one time that was rounded.
+_SAME_TIME = 1e-3
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """The panel, and the `earlier` losses that serve the severity alone, if any were asked for."""
+
+    panel: Panel
+    earlier: pd.DataFrame | None
+
+
+def _read_entries(
+    options: Options, table: pd.DataFrame, unreadable: Array, caveats: list[str]
+) -> Entries:
+    """Each row's amount and dates, with every event's postings added up."""
+    order, year_end = options.date_order, options.calendar.year_end
+    amounts = assemble.read_amounts(table, options.amount)
+    spans = read_spans(table[options.date], order, year_end)
+    reported = read_spans(table[options.reported], order, year_end) if options.reported else None
+    capped = capped_column(table, options.capped) if options.capped else None
+    lost = unreadable & (np.isnan(amounts) | spans.missing)
+    reasons = {"unreadable cell": lost}
+    entries = Entries(np.where(lost, np.nan, amounts), spans, reported, capped, reasons)
+    if options.event:
+        entries, found = merge_postings(
+            table, entries, options.event, options.by, options.gross, options.event_date
+        )
+        caveats += found
+    return replace(
+        entries, reasons=entries.reasons | assemble.unplaceable(table, options.by, entries.spans)
+    )
+
+
+def _delays(
+    options: Options, entries: Entries, rows: pd.Index, placed: Array, caveats: list[str]
+) -> Delays | None:
+    if entries.reported is None:
+        return None
+    reported = entries.reported
+    days = np.where(placeholders(reported), np.datetime64("NaT"), reported.first)
+    reported = replace(reported, first=days).take(placed)
+    if reported.missing.all():
+        raise CovriskError(f"Column {options.reported!r} holds no reporting date. Fill it in.")
+    if reported.missing.any():
+        caveats.append(
+            f"{reported.missing.sum():,} losses have no {options.reported!r}. They are used, and "
+            f"their delays are taken to be like the others': row "
+            f"{listing(rows[placed][reported.missing])}."
+        )
+    occurred = entries.spans.take(placed)
+    as_of = max((reported.after[~reported.missing] - DAY).max(), occurred.first.max())
+    return estimate_delays(occurred, reported, rows[placed], as_of, options.calendar.year_end)
+
+
+def _window(options: Options, spans: Spans, delays: Delays | None, caveats: list[str]) -> Window:
+    """The window, cut back where an end that the user left open is plainly unfinished."""
+    start, end = options.start, options.end
+    window = Window.around(options.calendar, spans.first, start, end, options.date_order)
+    inside = spans.take((spans.after > window.first) & (spans.first < window.after))
+    if not inside.first.size:
+        return window
+    open_end = end is None
+    if delays is not None:
+        window = replace(window, after=min(window.after, delays.as_of + DAY))
+        # A quiet end that the delay explains must not be allowed for twice.
+        open_end &= bool(delays.reported(inside.first.max(keepdims=True))[0] > 0.5)
+    window, notes = window.without_quiet_ends(inside, start is None, open_end)
+    caveats += notes
+    return window
+
+
+def _cells(
+    options: Options,
+    rows: pd.DataFrame,
+    covariates: pd.DataFrame | None,
+    window: Window,
+    join: Join,
+) -> pd.DataFrame:
+    if covariates is None:
+        return assemble.make_cells([rows], options.by, window)
+    cells = join.onto(assemble.make_cells([rows, covariates], options.by, window), covariates)
+    if join.exposure is not None:
+        check_complete(cells, options.by, join.exposure)
+    return cells
+
+
+def _with_clock(
+    options: Options, table: pd.DataFrame, spans: Spans, notes: list[str], caveats: list[str]
+) -> pd.DataFrame:
+    """The losses with the calendar's columns, which replace any of their own."""
+    calendar, date = options.calendar, options.date
+    clock = calendar.columns(calendar.within(spans, repr(date)))
+    own = table[table.columns.intersection(list(clock))]
+    replaced = clashing(own, spans, calendar, [date], options.date_order)
+    own_time = "time" in own and date != "time" and own["time"].dtype.kind == "f"
+    if own_time and not np.allclose(own["time"], np.asarray(clock["time"]), 0, _SAME_TIME):
+        replaced.append("time")
+    caveats += [replaced_message(name, "losses") for name in dict.fromkeys(replaced)]
+    if date in clock and own[date].tolist() != clock[date].tolist():
+        notes.append(
+            f"The dates in {date!r} placed the losses. It now holds the calendar's {date}."
+        )
+    return table.assign(**clock)
+
+
+def _with_entries(options: Options, table: pd.DataFrame, entries: Entries) -> pd.DataFrame:
+    """The table with its amounts, caps and weights as they were read, and its events' dates."""
+    read = {options.amount: entries.amounts}
+    if options.event and table[options.date].dtype.kind == "M":
+        read[options.date] = entries.spans.first.astype("datetime64[s]")
+    if options.capped and entries.capped is not None:
+        read[options.capped] = entries.capped
+    if options.weights:
+        needed = set_aside(entries.reasons)[0] & (entries.amounts > 0)
+        read[options.weights] = weight_column(table, options.weights, needed)
+    return table.assign(**read)
+
+
+def _earlier_window(options: Options, window: Window) -> Window | None:
+    if options.severity_start is None:
+        return None
+    year_end = window.calendar.year_end
+    first = one_span("severity_start", options.severity_start, options.date_order, year_end).first
+    if first[0] >= window.first:
+        raise CovriskError(
+            f"severity_start must lie before the counts start, on {window.first}. Give a later "
+            "start=, or leave severity_start out."
+        )
+    return Window(window.calendar, first[0], window.first)
+
+
+def _remarks(options: Options, table: pd.DataFrame, spans: Spans, dated_too: bool) -> list[str]:
+    """Notes on how the dates were read."""
+    date, notes = options.date, []
+    if table[date].dtype.kind in "if" and SERIALS[0] <= table[date].median() <= SERIALS[1]:
+        notes.append(f"The numbers in {date!r} were read as Excel serial dates.")
+    if spans.fiscal and options.year_end is None:
+        if dated_too:
+            raise CovriskError(
+                f"Column {date!r} holds fiscal years, which must be lined up with other dates. "
+                "Give the month in which they end as year_end= (--year-end), such as 3 for March."
+            )
+        notes.append(f"Each fiscal year in {date!r} has the number of the year in which it ends.")
+    return notes
+
+
+def arrange(
+    options: Options,
+    table: pd.DataFrame,
+    covariates: pd.DataFrame | None,
+    unreadable: Array,
+    dated_too: bool,
+    notes: list[str],
+    caveats: list[str],
+) -> Arranged:
+    """The cells and the firm's own losses. What is noticed is added to `notes` and `caveats`.
+
+    `dated_too` says whether any other table has dates, which the losses' must line up with.
+    """
+    by, calendar = options.by, options.calendar
+    entries = _read_entries(options, table, unreadable, caveats)
+    spans, usable = entries.spans, set_aside(entries.reasons)[0]
+    notes += _remarks(options, table, spans, dated_too)
+    delays = _delays(options, entries, table.index, usable, caveats) if usable.any() else None
+    window = _window(options, spans.take(usable), delays, caveats)
+    before = _earlier_window(options, window)
+
+    table = _with_entries(options, table, entries)
+    no_loss = {PLACEHOLDER_AMOUNT: placeholder_amounts(entries.amounts)}
+    if options.weights:
+        no_loss["zero weight"] = (table[options.weights] == 0).to_numpy()
+    whole = window if before is None else replace(window, first=before.first)
+    placed, kept, left_out = assemble.sort_out(
+        table, entries.amounts, spans, entries.reasons, whole, no_loss
+    )
+    account, early = Account(len(table), left_out, ()), spans.after <= window.first
+    placed &= ~early
+    if not (kept & ~early).any():
+        raise CovriskError(f"No row is a positive loss in the window. {account}")
+
+    caveats += window.empty_stretch(spans.first[placed])
+    # Equal rows are unremarkable when only the year or the quarter is known.
+    (notes if spans.months[placed].any() else caveats).extend(assemble.duplicate_note(table[kept]))
+    if not options.capped:
+        caveats += pile_at_largest(table.loc[kept, options.amount])
+
+    join = options.join(caveats)
+    cells = _cells(options, table.loc[placed, by], covariates, window, join)
+    dated = _with_clock(options, table[kept], spans.take(kept), notes, caveats)
+    old, earlier = early[kept], None
+    if before is not None and old.any():
+        lenient = replace(join, exposure=None, complete=False)
+        their_cells = _cells(options, dated.loc[old, by], covariates, before, lenient)
+        earlier = assemble.join_cells(dated[old], their_cells, by, calendar)[0]
+        notes.append(f"{old.sum():,} losses before {window.first} inform only the severity.")
+        dated = dated[~old]
+    losses, cell_of_loss = assemble.join_cells(dated, cells, by, calendar)
+    periods = calendar.of_time(cells["time"])
+    observed = window.observed(periods)
+    if delays is not None:
+        completeness = delays.completeness(window)
+        observed = observed * completeness.loc[periods].to_numpy()
+        caveats.append(delay_note(completeness, calendar, delays.as_of))
+    panel = Panel(
+        amount=options.amount,
+        date=options.date,
+        by=by,
+        period=options.period,
+        exposure=options.exposure,
+        fill=options.fill,
+        cells=cells,
+        losses=losses,
+        external=None,
+        account=account,
+        warnings=tuple(assemble.left_out_messages(left_out, len(table), "rows")),
+        observed=observed,
+        cell_of_loss=cell_of_loss,
+        year_end=calendar.year_end,
+        capped=options.capped,
+        weights=options.weights,
+    )
+    return Arranged(panel, earlier)

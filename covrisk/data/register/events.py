@@ -1,0 +1,97 @@
+"""Postings added up to one loss for each event."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.labels import unit_keys
+from covrisk.data.periods import Spans
+from covrisk.data.window import placeholders
+from covrisk.errors import listing
+from covrisk.tables.labels import label_text
+
+EVENT_DATES = ("first", "last", "largest")
+ADDED = "added to another posting of its event"
+GROSS = "a recovery, and losses are gross"
+RECOVERED = "its event was recovered in full"
+#: A net amount within this share of the event's postings is what rounding left of zero.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Entries:
+    """What each row of a register says, and the `reasons` found so far to set rows aside."""
+
+    amounts: Array
+    spans: Spans
+    reported: Spans | None
+    capped: Array | None
+    reasons: dict[str, Array]
+
+
+def _event_numbers(column: pd.Series) -> Array:
+    """A number for each event. A row that names none is an event of its own."""
+    codes, distinct = pd.factorize(column)
+    if not pd.api.types.is_numeric_dtype(column):
+        texts = pd.Series([label_text(value).strip() or None for value in distinct.tolist()])
+        codes = np.append(pd.factorize(texts)[0], -1)[codes]
+    return pd.factorize(np.where(codes < 0, -1 - np.arange(codes.size), codes))[0]
+
+
+def _least(event: Array, *keys: Array) -> Array:
+    """For each row, the row of its event that sorts first by `keys`, in their order."""
+    order = np.lexsort((*keys[::-1], event))
+    return order[np.flatnonzero(np.diff(event[order], prepend=-1))][event]
+
+
+def merge_postings(
+    table: pd.DataFrame, entries: Entries, column: str, by: Sequence[str], gross: bool, rule: str
+) -> tuple[Entries, list[str]]:
+    """Each event's total and date on the row of its largest posting, and any warnings.
+
+    That row also gives the event its unit and its other columns.
+    """
+    event, known = _event_numbers(table[column]), ~np.isnan(entries.amounts)
+    amounts, spans = np.where(known, entries.amounts, 0.0), entries.spans
+    unlabelled = table[list(by)].isna().any(axis=1).to_numpy()
+    largest = _least(event, amounts <= 0, ~known, unlabelled, -amounts)
+    leads = largest == np.arange(event.size)
+    counted = np.maximum(amounts, 0.0) if gross else amounts
+    total, turnover = (np.bincount(event, each)[event] for each in (counted, np.abs(amounts)))
+    total[np.abs(total) <= _ROUNDING * turnover] = 0.0
+    recovered = (amounts[largest] > 0) & (total <= 0)
+
+    days = spans.first.astype(np.int64).astype(float)
+    key = {"first": days, "last": -days, "largest": -amounts}[rule]
+    # A recovery, or a posting with no real date, dates its event only if nothing else can.
+    dating = _least(event, spans.missing, placeholders(spans), amounts <= 0, key)
+    reported, capped = entries.reported, entries.capped
+    if reported is not None:
+        reported = reported.take(_least(event, reported.missing, reported.first))
+    if capped is not None:
+        capped = np.bincount(event, capped)[event] > 0
+    reasons = entries.reasons | {
+        "missing amount": ~known & ~leads,
+        RECOVERED: recovered,
+        GROSS: gross & (amounts < 0),
+        ADDED: ~leads,
+    }
+    merged = replace(
+        entries,
+        amounts=np.where(amounts[largest] > 0, total, entries.amounts),
+        spans=spans.take(dating),
+        reported=reported,
+        capped=capped,
+        reasons=reasons,
+    )
+    units = unit_keys(table, by)
+    if not (strays := ~unlabelled & (units != units[largest]) & (amounts > 0)).any():
+        return merged, []
+    return merged, [
+        f"{np.unique(event[strays]).size:,} events have postings in more than one unit (row "
+        f"{listing(table.index[strays])}). Each is one loss of the unit of its largest posting. If "
+        f"units reuse the same values of {column!r}, make them unique."
+    ]

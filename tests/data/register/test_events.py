@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import covrisk as cr
+from tests.data.register.simulated import dated_losses, firm_var, later
+
+POSTINGS = pd.DataFrame(
+    [
+        ("A", "2020-12-01", "x", 30.0),
+        ("A", "2021-02-01", "x", 100.0),
+        (" A", "2022-02-01", "x", 20.0),
+        ("A", "2023-02-01", "x", -50.0),
+        ("B", "2020-03-01", "x", 0.1),
+        ("B", "2020-03-02", "x", 0.2),
+        ("B", "2020-04-01", "x", -0.3),
+        (None, "2023-05-01", "x", 7.0),
+        (None, "2023-06-01", "x", 8.0),
+        ("C", "2020-06-01", "x", np.nan),
+        ("C", None, None, 4.0),
+        ("C", "2020-07-01", "x", 1.0),
+        ("D", "2020-07-01", "x", -9.0),
+    ],
+    columns=["event", "date", "line", "loss"],
+)
+
+
+def test_three_postings_give_the_capital_of_one_loss():
+    whole = dated_losses().rename_axis("event").reset_index()
+    parts = [
+        whole.assign(date=later(whole["date"], days), loss=share * whole["loss"])
+        for days, share in ((0, 0.5), (40, 0.8), (200, -0.3))
+    ]
+    postings = pd.concat(parts).sample(frac=1, random_state=0, ignore_index=True)
+    assert firm_var(postings, event="event") == pytest.approx(firm_var(whole), rel=1e-6)
+
+
+def test_every_posting_is_accounted_for():
+    data = cr.LossData(POSTINGS, by="line", event="event")
+    assert data.losses["loss"].to_dict() == {1: 100.0, 7: 7.0, 8: 8.0, 11: 5.0}
+    assert {why: rows.tolist() for why, rows in data.account.left_out.items()} == {
+        "added to another posting of its event": [0, 2, 3, 10],
+        "its event was recovered in full": [4, 5, 6],
+        "missing amount": [9],
+        "negative amount (a recovery)": [12],
+    }
+    assert not any("added to" in message for message in data.warnings)
+
+
+def test_gross_losses_leave_recoveries_out():
+    data = cr.LossData(POSTINGS, by="line", event="event", gross=True)
+    assert data.losses["loss"].to_dict() == pytest.approx({1: 150, 5: 0.3, 7: 7, 8: 8, 11: 5})
+    assert data.account.left_out["a recovery, and losses are gross"].tolist() == [3, 6, 12]
+
+
+@pytest.mark.parametrize(("rule", "year"), [("first", 2020), ("largest", 2021), ("last", 2022)])
+def test_the_rule_dates_an_event(rule, year):
+    assert cr.LossData(POSTINGS, event="event", event_date=rule).losses.loc[1, "year"] == year
+
+
+def test_an_event_in_two_units_goes_to_the_larger_and_keeps_any_cap():
+    table = POSTINGS[:2].assign(line=["y", "x"], capped=["yes", ""])
+    data = cr.LossData(table, by="line", event="event", capped="capped")
+    assert data.losses[["line", "loss", "capped"]].to_numpy().tolist() == [["x", 130.0, True]]
+    assert "more than one unit (row 0)" in data.warnings[0]
+
+
+def test_options_that_need_an_event_are_refused_without_one():
+    with pytest.raises(cr.CovriskError, match="give event="):
+        cr.LossData(POSTINGS, gross=True)
