@@ -54,12 +54,17 @@ class CovriskWarning(UserWarning):
     """A result was produced, with a caveat that its reader should know."""
 
 
+def plain_text(text: str) -> str:
+    """The text with spaces for anything that a terminal would take as a control code."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
 def warn(message: str) -> None:
     """Issue a `CovriskWarning` that points at the caller's line outside the package."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("covrisk."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, CovriskWarning, stacklevel=level)
+    warnings.warn(plain_text(message), CovriskWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -6,6 +6,7 @@ thread, so results do not depend on where it ran.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,13 +14,14 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
-from covrisk.errors import CovriskError, check_count
+from covrisk.errors import CovriskError, check_count, warn
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+    from distributed.deploy import Cluster
 
-#: A Dask scheduler's address, a client that is connected to one, or None to run here.
-Scheduler: TypeAlias = "str | Client | None"
+#: A Dask scheduler's address, a client, a cluster, or None to run here.
+Scheduler: TypeAlias = "str | Client | Cluster | None"
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
@@ -86,41 +88,63 @@ class Workers:
             return _on_cluster(function, tasks, self.scheduler)
         if self.n_jobs == 1 or len(tasks) == 1:
             return map(function, tasks)
-        from joblib import Parallel, delayed
-
-        pool = Parallel(self.n_jobs, return_as="generator", max_nbytes=None)
-        return pool(delayed(function)(task) for task in tasks)
+        return _in_processes(function, tasks, self.n_jobs)
 
 
-def _on_cluster(
-    function: Callable[[_T], _R], tasks: Sequence[_T], scheduler: "str | Client"
-) -> Iterator[_R]:
+def _in_processes(function: Callable[[_T], _R], tasks: Sequence[_T], n_jobs: int) -> Iterator[_R]:
+    from joblib import Parallel, delayed
+
+    pool = Parallel(n_jobs, return_as="generator", max_nbytes=None)
     try:
-        from dask import delayed
+        yield from pool(delayed(function)(task) for task in tasks)
+    except BrokenExecutor:
+        raise CovriskError(
+            "A worker process died, perhaps for lack of memory. Run again with fewer jobs."
+        ) from None
+
+
+def _connect(scheduler: "str | Client | Cluster", stack: ExitStack) -> "Client":
+    try:
         from distributed import Client
     except ImportError:
         raise CovriskError("A Dask cluster needs the dask extra: pip install '.[dask]'.") from None
+    if isinstance(scheduler, Client):
+        if scheduler.status != "running":
+            raise CovriskError("The Dask client is closed. Give one that is connected.")
+        return scheduler
+    try:
+        return stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise CovriskError(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+
+
+def _on_cluster(
+    function: Callable[[_T], _R], tasks: Sequence[_T], scheduler: "str | Client | Cluster"
+) -> Iterator[_R]:
     with ExitStack() as stack:
-        if not isinstance(scheduler, str):
-            client = scheduler
-        else:
-            try:
-                client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise CovriskError(
-                    f"Cannot reach the Dask scheduler at {scheduler}: {error}"
-                ) from None
+        client = _connect(scheduler, stack)
+        from dask import delayed
+        from distributed import KilledWorker
+
+        threads = sum(client.nthreads().values())
+        if not threads:
+            warn("The Dask scheduler has no workers. Waiting for one: start it with `dask worker`.")
         # In the task graph, not scattered, so that the scheduler can replace it if a worker dies.
         shared = client.compute(delayed(list)([function]))
         waiting: deque[Future] = deque()
-        # A few tasks for each thread keep the workers busy without piling up results.
-        window = 4 * max(sum(client.nthreads().values()), 1)
-        for task in tasks:
-            waiting.append(client.submit(_call_first, shared, task, pure=False))
-            if len(waiting) > window:
+        try:
+            for task in tasks:
+                waiting.append(client.submit(_call_first, shared, task, pure=False))
+                # A few tasks for each thread keep the workers busy without piling up results.
+                if len(waiting) > 4 * max(threads, 1):
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+        except (KilledWorker, CancelledError, ConnectionError) as error:
+            raise CovriskError(
+                f"The Dask cluster lost the work ({type(error).__name__}). Check that it is "
+                "running and has enough memory."
+            ) from None
 
 
 def _call_first(functions: list[Callable[[_T], _R]], task: _T) -> _R:

@@ -72,7 +72,10 @@ class Average(AverageModel, StandsBesideFit):
     @property
     def account(self) -> Account:
         """The data's account, with any losses that lie below the collection threshold."""
-        account, below = self.data.account, self.data.losses.index[~self.floors.above].to_numpy()
+        account, below = (
+            self.data.account,
+            self.data.losses.index[~self.floors.above].unique().to_numpy(),
+        )
         if not below.size:
             return account
         return replace(account, left_out={**account.left_out, BELOW_COLLECTION: below})

@@ -19,6 +19,7 @@ from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.families.registry import BUILT_IN
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.likelihood import Likelihood
+from covrisk.regression.observations import Observations
 from covrisk.regression.problem import Problem, Rows
 from covrisk.regression.shocks import Dependence
 from covrisk.tables.labels import distinct_rows
@@ -30,6 +31,8 @@ _WORKING_XI = 0.6
 _PRIOR_LOSSES = 5.0
 #: The prior on the difference in scale between external losses and the firm's own.
 _EXTERNAL = Spread(0.5, 1.0)
+#: With more than this share capped, the large losses are too hidden to show effects of their own.
+_FEW_CAPPED = 0.002
 _MISFIT = Spread(2.0, 0.1)
 
 
@@ -80,6 +83,7 @@ class Excesses:
 
     amounts: Array
     entry: Array
+    capped: Array
     unit: Array
     period: Array
     internal: Array
@@ -91,7 +95,8 @@ def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
     """The effects on the log of the excesses' scale."""
     # Losses tied at the threshold say nothing of the scale, and enough of them would take it to 0.
     used = losses.amounts > 1e-6 * losses.amounts.mean()
-    group = distinct_rows([losses.row[used], losses.entry[used]], used.sum())
+    caps = np.where(losses.capped, losses.amounts, np.inf)
+    group = distinct_rows([losses.row[used], losses.entry[used], caps[used]], used.sum())
     order = np.flatnonzero(used)[np.lexsort((losses.amounts[used], group))]
     counts = np.bincount(group)
     first, y = order[np.cumsum(counts) - counts], losses.amounts[order]
@@ -105,19 +110,18 @@ def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
         # that up, so that a change of threshold is not read as a change in the losses.
         design = np.column_stack([design, height])
         priors.append((slice(design.shape[1] - 1, design.shape[1]), _MISFIT))
-    likelihood = Likelihood(
-        LinkedFamily.of(BUILT_IN["gpd"]), counts, entry if entry.any() else None
+    recorded = Observations(
+        y, entry if entry.any() else None, caps[first] if losses.capped.any() else None
     )
+    likelihood = Likelihood(LinkedFamily.of(BUILT_IN["gpd"]), counts, recorded)
     offsets = [np.full(first.size, np.log1p(_WORKING_XI)), np.zeros(first.size)]
     problem = Problem(Rows([design[:, :0], design], offsets), likelihood, [])
     width = design.shape[1]
 
     def scores(fit: Shrunk) -> tuple[Array, Array]:
         """Each loss's score and curvature."""
-        seen = likelihood.expand(entry) if entry.any() else None
-        singly = Likelihood(likelihood.linked, np.ones(y.size, dtype=int), seen)
         with quiet():
-            found = singly.evaluate(
+            found = likelihood.singly().evaluate(
                 y, [likelihood.expand(e) for e in problem.rows.eta(fit.central.coef)]
             )
         return found.gradient[1], -found.hessian[2]
@@ -136,7 +140,7 @@ def fit_scale(losses: Excesses, terms: Sequence[Term]) -> Effects:
         row,
         losses.period[first][row],
         design,
-        columns_of(terms, kris),
+        columns_of(terms, kris if losses.capped.mean() < _FEW_CAPPED else []),
     )
     own = losses.internal[first]
     information = np.maximum(curvature, 0.0)[own]

@@ -20,6 +20,7 @@ from covrisk.errors import CovriskError
 from covrisk.model.annual.shocks import Shocks
 from covrisk.parallel import Workers, stream
 from covrisk.tables.labels import distinct_rows
+from covrisk.tables.marks import CAPPED, capped_in
 
 #: The random streams of the draws.
 _TAILS, _SCALE, _RATE, _VARIANCES = range(4)
@@ -86,13 +87,14 @@ def _excesses(
         design = np.vstack([np.pad(design, [(0, 0), (0, 1)]), np.hstack([ones, *theirs, ones])])
         internal = np.append(internal, np.zeros(len(external), dtype=bool))
         entry = np.append(entry, external[FLOOR])
-        shared = [*data.by, data.amount, "time"]
+        shared = [*data.by, data.amount, "time", *losses.columns.intersection([CAPPED])]
         losses = pd.concat([losses[shared], external[shared]])
     unit = data.unit_of(losses)
     origin = floors.origins[unit]
     return Excesses(
         losses[data.amount].to_numpy() - origin,
         np.maximum(entry - origin, 0.0),
+        capped_in(losses),
         unit,
         data.calendar.of_time(losses["time"]),
         internal,
@@ -115,7 +117,7 @@ def _binned(losses: Excesses, coef: Array, per_loss: slice, units: int) -> tuple
     relative = relative[whole] if whole.sum() >= 0.1 * whole.size else relative
     factor = SCALE_SHARE * float(np.median(relative[relative > 1e-6 * relative.mean()]))
     y, entry = (np.log1p(values / (factor * scale)) for values in (losses.amounts, losses.entry))
-    return bin_losses(y, entry, losses.unit, units), np.log(factor)
+    return bin_losses(y, entry, losses.unit, units, losses.capped), np.log(factor)
 
 
 def _departure_notes(scale: Effects, terms: Sequence[Term]) -> list[str]:
@@ -133,6 +135,10 @@ def _check(floors: Floors, options: Options) -> None:
     data = floors.data
     if not floors.above.any():
         raise CovriskError(f"No loss lies above the collection threshold, {floors.thresholds}.")
+    if capped_in(data.losses)[floors.above].mean() > 0.5:
+        raise CovriskError(
+            "More than half of the losses are capped, which leaves too little to fit."
+        )
     largest = data.losses[data.amount].max()
     if options.largest_loss is not None and not largest <= options.largest_loss < np.inf:
         raise CovriskError(

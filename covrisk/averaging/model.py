@@ -21,6 +21,7 @@ from covrisk.model.annual.shocks import Shocks
 from covrisk.model.scope import Change, Scope, is_numeric
 from covrisk.model.source import Drawn
 from covrisk.regression.counts import log_exposure
+from covrisk.tables.marks import capped_in
 
 #: A unit's per-loss KRIs are represented by this many of its losses.
 _LOSS_VALUES = 256
@@ -220,7 +221,9 @@ class AverageModel:
             curves.depth(units, np.log1p((amounts[above] - self.floors.origins[units]) / scale))
             for amounts in (self.floors.of_losses, data.losses[data.amount].to_numpy())
         )
-        return end - start
+        # Past its cap a loss goes an unknown way, which is exponential on this scale.
+        further = np.random.default_rng(0).standard_exponential(cells.size)
+        return end - start + further * capped_in(data.losses)[above]
 
 
 def scale_terms(cell_terms: list[Term]) -> list[Term]:

@@ -59,8 +59,11 @@ class Bins:
         return self.edges + np.append(np.diff(self.edges), 1.0) / 2
 
 
-def bin_losses(y: Array, entry: Array, unit: Array, units: int) -> Bins:
-    """Bin losses that could be seen from `entry` on."""
+def bin_losses(
+    y: Array, entry: Array, unit: Array, units: int, capped: Array | None = None
+) -> Bins:
+    """Bin losses that could be seen from `entry` on. A `capped` one travels, but does not end."""
+    exact = np.ones(y.size, dtype=bool) if capped is None else ~capped
     top = max(float(y.max()), 1.0)
     width = float(np.clip(_WIDTH, top / _MOST_BINS, top / _FEWEST_BINS))
     used = np.arange(int(top / width * (1 + 1e-9)) + 2) * width
@@ -73,15 +76,16 @@ def bin_losses(y: Array, entry: Array, unit: Array, units: int) -> Bins:
         counts = np.bincount(place, minlength=size).reshape(units, -1)
         part = np.bincount(place, ends - edges[piece], size).reshape(units, -1)
         passed = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1] - counts
-        return counts, part + passed * np.append(np.diff(edges), 0.0)
+        ended = np.bincount(place[exact], minlength=size).reshape(units, -1)
+        return ended, part + passed * np.append(np.diff(edges), 0.0)
 
     counts, exposure = travelled(y)
     # A loss exactly at an edge, or at its threshold, has travelled next to nothing in its bin.
     exposure = np.maximum(exposure - travelled(entry)[1], 1e-3 * width * counts)
     tops = np.zeros(units)
     np.maximum.at(tops, unit, y)
-    largest = np.argsort(y)[-max(20, y.size // 33) :]
-    reach = (y[largest] - np.maximum(entry[largest], y[largest[0]])).sum()
+    largest = np.sort(y[exact])[-max(20, y.size // 33) :]
+    reach = np.maximum(y - np.maximum(entry, largest[0]), 0.0).sum()
     return Bins(edges, counts, exposure, tops, float(largest.size / max(reach, 1e-9)))
 
 

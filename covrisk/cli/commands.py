@@ -11,7 +11,7 @@ from typing import TypedDict
 from covrisk.averaging.front import load, model_text
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.data.reading.tables import read_table
-from covrisk.errors import CovriskError, CovriskWarning
+from covrisk.errors import CovriskError, CovriskWarning, plain_text
 from covrisk.model.simulated import simulate_bank
 from covrisk.parallel import Workers
 from covrisk.report.headline import headline
@@ -39,7 +39,7 @@ class Reading(TypedDict):
 
 def say(message: str) -> None:
     """Report progress, on stderr. A user's text cannot send the terminal control codes."""
-    print("".join(c if c.isprintable() or c == "\n" else " " for c in message), file=sys.stderr)
+    print(plain_text(message), file=sys.stderr)
 
 
 @contextmanager
@@ -194,7 +194,8 @@ def capital(
         table = source.capital(level, at=rows)
     if out is None:
         # As bytes, since the terminal's encoding may lack a label's letters.
-        sys.stdout.buffer.write(csv_bytes(table))
+        text = csv_bytes(table)
+        sys.stdout.buffer.write(plain_text(text.decode()).encode() if sys.stdout.isatty() else text)
         return
     target = out if out.suffix.lower() == ".csv" else out / "capital.csv"
     publish(target.parent, {target.name: csv_bytes(table)}, [path, at or path], whole_run=False)

@@ -13,7 +13,7 @@ from typer.models import OptionInfo
 
 from covrisk import __version__
 from covrisk.cli.help import GroupedCommand
-from covrisk.errors import CovriskError
+from covrisk.errors import CovriskError, plain_text
 
 if TYPE_CHECKING:
     from covrisk.parallel import Workers
@@ -94,7 +94,9 @@ def demo(
 
 @app.command(cls=GroupedCommand)
 def fit(
-    losses: Annotated[Path, Argument(help="CSV, TSV, Excel or Parquet file, one row a loss.")],
+    losses: Annotated[
+        list[Path], Argument(help="CSV, TSV, Excel or Parquet file of losses. Several are stacked.")
+    ],
     out: Out,
     amount: Annotated[str, Option(help="Column of amounts.")] = "loss",
     date: Annotated[str, Option(help="Column of dates, years or quarters.")] = "date",
@@ -158,7 +160,11 @@ def fit(
             "default model. --family gpd alone takes a recommended one."
         ),
     ] = None,
-    sheet: Sheet = None,
+    sheet: Annotated[list[str] | None, _reading("Sheet of the workbook; may be repeated.")] = None,
+    all_sheets: Annotated[bool, _reading("Stack all its sheets.", "--all-sheets")] = False,
+    skip_bad_cells: Annotated[
+        bool, _reading("Leave out, and count, losses that cannot be read.", "--skip-bad-cells")
+    ] = False,
     decimal: Decimal = None,
     date_order: DateOrder = None,
     encoding: Encoding = None,
@@ -173,7 +179,12 @@ def fit(
     if kri and no_kris:
         raise CovriskError("Give --kri or --no-kris, not both.")
     data = {
-        "losses": {"path": str(losses), "sheet": sheet},
+        "losses": {
+            "path": [str(path) for path in losses],
+            "sheet": sheet[0] if sheet and len(sheet) == 1 else sheet or None,
+            "all_sheets": all_sheets or None,
+            "bad_cells": "leave_out" if skip_bad_cells else None,
+        },
         "covariates": covariates and {"path": str(covariates), "sheet": covariates_sheet},
         "inflation": inflation and str(inflation),
         **{"amount": amount, "date": date, "by": by or [], "period": period, "exposure": exposure},
@@ -260,4 +271,4 @@ def main() -> None:
             message = f"{error.filename or 'A file'}: {error.strerror or error}."
         else:
             message = f"Unexpected {error!r:.300}. Set COVRISK_TRACEBACK=1 to see where."
-        sys.exit("Error: " + "".join(c if c.isprintable() or c == "\n" else " " for c in message))
+        sys.exit("Error: " + plain_text(message))

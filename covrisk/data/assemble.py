@@ -16,8 +16,9 @@ from covrisk.data.reading.tables import row_numbers
 from covrisk.data.register.events import ADDED, GROSS
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
-from covrisk.tables.columns import numeric_column
-from covrisk.tables.labels import fold, looks_numeric
+from covrisk.tables.columns import bad_cells, numeric_column
+from covrisk.tables.frames import as_frame
+from covrisk.tables.labels import SHEET_ERROR, fold, looks_numeric
 from covrisk.tables.reasons import amount_reasons, left_out_message, set_aside
 
 #: A text column with more distinct values than this is free text, and is left alone.
@@ -32,8 +33,7 @@ def numbered(
     table: object, role: str, required: Sequence[str], optional: Sequence[str] = ()
 ) -> pd.DataFrame:
     """A copy indexed by row number, with its columns spelt as the caller spells them."""
-    if not isinstance(table, pd.DataFrame):
-        raise CovriskError(f"Give {role} as a DataFrame; read a file with read_table(path).")
+    table = as_frame(table, role)
     if not len(table):
         raise CovriskError(f"The table of {role} has no rows.")
     copy = table.set_axis(row_numbers(table)).rename(columns=str)
@@ -68,6 +68,10 @@ def unify_labels(
                 f"identifier?"
             )
         unified, notes[name] = unify(columns)
+        errors = [label for label in unified[0].categories if SHEET_ERROR.match(str(label))]
+        if errors and name in by:
+            cells = pd.concat(columns)[np.concatenate([own.isin(errors) for own in unified])]
+            raise CovriskError(f"Column {name!r} must name units, but {bad_cells(cells)}")
         for table, column in zip(holders, unified, strict=True):
             table[name] = column
     return notes

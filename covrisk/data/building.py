@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from covrisk.data import assemble
@@ -14,18 +13,20 @@ from covrisk.data.panel import Panel
 from covrisk.data.periods import PERIOD_COLUMNS, period_column, read_spans
 from covrisk.data.reading.tables import source_of
 from covrisk.data.register.arranging import arrange
+from covrisk.data.register.marks import repeated
 from covrisk.data.register.options import Options
 from covrisk.errors import CovriskError
-from covrisk.tables.marks import capped_column, weight_column
+from covrisk.tables.frames import TableLike
+from covrisk.tables.marks import CAPPED, capped_column, weight_column
 
 
 def build_panel(
     options: Options,
-    losses: pd.DataFrame,
-    covariates: pd.DataFrame | None,
-    external: pd.DataFrame | None,
+    losses: TableLike,
+    covariates: TableLike | None,
+    external: TableLike | None,
     external_threshold: float | str | None,
-    inflation: pd.DataFrame | None,
+    inflation: TableLike | None,
 ) -> Panel:
     """Check the tables and arrange them. Notes go in the account; caveats are warnings too."""
     for name in ("exposure", "covariates_date"):
@@ -48,7 +49,8 @@ def build_panel(
     merged = assemble.unify_labels(labelled, options.by, [*not_labels, options.join([]).date])
     caveats = [note for name in options.by for note in merged.pop(name, ())]
     own = tables["losses"]
-    unreadable = np.zeros(len(own), dtype=bool)
+    emptied = source_of(losses).get("unreadable", []) if isinstance(losses, pd.DataFrame) else []
+    unreadable = own.index.isin(emptied)
     dated_too = any(
         _has_calendar_dates(options, table) for role, table in tables.items() if role != "losses"
     )
@@ -63,6 +65,8 @@ def build_panel(
     if others is not None:
         cells, losses = with_source(panel.cells, "internal"), with_source(panel.losses, "internal")
         panel = replace(panel, cells=cells, losses=losses, external=others)
+    if options.weights:
+        panel = repeated(panel, options.weights)
     if inflation is not None:
         _restate(panel, tables["price indices"], options.date_order)
         notes.append(f"Amounts and thresholds are in the prices of {panel.periods[-1]}.")
@@ -70,7 +74,7 @@ def build_panel(
     return replace(panel, account=account, warnings=(*panel.warnings, *caveats), merged=merged)
 
 
-def _numbered(options: Options, given: dict[str, pd.DataFrame | None]) -> dict[str, pd.DataFrame]:
+def _numbered(options: Options, given: dict[str, TableLike | None]) -> dict[str, pd.DataFrame]:
     """Copies of the tables by role, each with its headers spelt as the earlier ones spell them."""
     basic = [options.amount, options.date, *options.by]
     required = {
@@ -107,8 +111,7 @@ def _external(
     caveats += [*left_out, *(replaced_message(name, "external losses") for name in replaced)]
     # Other firms' losses are exact and stand for one each, unless they have these columns too.
     if options.capped:
-        known = options.capped in tidy
-        tidy[options.capped] = capped_column(tidy, options.capped) if known else False
+        tidy[CAPPED] = capped_column(tidy, options.capped) if options.capped in tidy else False
     if options.weights:
         known = options.weights in tidy
         tidy[options.weights] = weight_column(tidy, options.weights) if known else 1.0

@@ -10,6 +10,7 @@ from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.data.register.options import Options
 from covrisk.errors import warn
+from covrisk.tables.frames import TableLike
 from covrisk.tables.thresholds import ThresholdLike
 
 _PUBLIC = {field.name for field in fields(Panel)} - {"observed", "cell_of_loss", "merged"}
@@ -21,7 +22,7 @@ class LossData:
     Parameters
     ----------
     losses : DataFrame
-        One row for each loss.
+        One row for each loss. Every table may also be a polars or an Arrow one.
     amount, date : str
         Its columns of amounts, and of dates, years or labels such as 2011Q1.
     by : str or list of str, optional
@@ -59,7 +60,7 @@ class LossData:
     capped : str, optional
         A column that marks amounts known only to be at least what is written.
     weights : str, optional
-        A column with the number of losses that each row stands for.
+        A column with the whole number of losses that each row stands for.
     reported : str, optional
         A column of the dates on which losses were reported. The delay is estimated from it, and
         the rate allows for losses that are not reported yet.
@@ -82,12 +83,12 @@ class LossData:
 
     def __init__(
         self,
-        losses: pd.DataFrame,
+        losses: TableLike,
         amount: str = "loss",
         date: str = "date",
         by: str | Sequence[str] | None = None,
         period: str = "year",
-        covariates: pd.DataFrame | None = None,
+        covariates: TableLike | None = None,
         exposure: str | None = None,
         *,
         start: PeriodLike | None = None,
@@ -95,9 +96,9 @@ class LossData:
         fill: str | None = None,
         doubled: str | None = None,
         date_order: str | None = None,
-        external: pd.DataFrame | None = None,
+        external: TableLike | None = None,
         external_threshold: float | str | None = None,
-        inflation: pd.DataFrame | None = None,
+        inflation: TableLike | None = None,
         event: str | None = None,
         event_date: str = "first",
         gross: bool = False,
@@ -125,7 +126,7 @@ class LossData:
         self.period, self.exposure, self.fill = panel.period, panel.exposure, panel.fill
         self.cells, self.losses, self.external = panel.cells, panel.losses, panel.external
         self.account, self.warnings = panel.account, panel.warnings
-        self.year_end, self.capped, self.weights = panel.year_end, panel.capped, panel.weights
+        self.year_end = panel.year_end
         self._observed, self._cell, self._merged = panel.observed, panel.cell_of_loss, panel.merged
 
     def _panel(self) -> Panel:

@@ -37,9 +37,6 @@ class Panel:
     #: Each loss's position among the cells.
     cell_of_loss: Array
     year_end: int = 12
-    #: The columns of the losses, and of any external ones, that mark caps and hold weights.
-    capped: str | None = None
-    weights: str | None = None
     #: By column, notes on spellings that were merged. They quote its values, so only a model that
     #: uses the column may show them.
     merged: Mapping[str, list[str]] = field(default_factory=dict)

@@ -12,14 +12,14 @@ from pandas.api.extensions import ExtensionArray
 from covrisk.arrays import Array
 from covrisk.data.reading.conversion import RawColumn
 from covrisk.data.reading.dates import YEARS, Span, read_dates, span_of_number
-from covrisk.data.register.fiscal import read_fiscal
-from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.data.reading.fiscal import read_fiscal
+from covrisk.errors import CovriskError, check_choice
+from covrisk.tables.columns import bad_cells
 from covrisk.tables.labels import fold
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 #: The months from the start of year 0 to 1970, where numpy starts counting.
 _EPOCH = 1970 * 12
-_BAD_SHOWN = 20
 DAY = np.timedelta64(1, "D")
 PERIOD_COLUMNS = ("period", "month", "quarter", "year")
 #: A year, a label such as "2011Q1", or a date.
@@ -113,12 +113,9 @@ def read_spans(column: pd.Series, date_order: str | None = None, year_end: int =
     unread = np.array([span is None for span in spans], dtype=bool)
     unread[raw.is_text] &= ~read.blank
     if unread.any():
-        bad = np.flatnonzero(unread[raw.codes])
-        cells = [f"row {column.index[i]} holds {raw.distinct[raw.codes[i]]!r}" for i in bad[:1000]]
         raise CovriskError(
             f"Column {column.name!r} must hold dates, years or labels such as 2011Q1, but "
-            f"{listing(cells, _BAD_SHOWN)}. Correct "
-            + ("it." if bad.size == 1 else f"all {bad.size:,}.")
+            f"{bad_cells(column[unread[raw.codes]])}"
         )
     first = np.array([span and span[0] for span in spans], dtype="datetime64[D]")
     months = np.array([span[1] if span else 0 for span in spans], dtype=int)

@@ -63,7 +63,7 @@ class FittedModel:
     def account(self) -> Account:
         """The data's account, with the losses that this model leaves out below its threshold."""
         account = self.data.account
-        below = self.data.losses.index[~self.above].to_numpy()
+        below = self.data.losses.index[~self.above].unique().to_numpy()
         if not below.size:
             return account
         if not self.has_body:
@@ -257,9 +257,7 @@ class StandsBesideFit(ABC):
 
 def loss_residuals(severity: SizeEstimate) -> pd.DataFrame:
     """The fitted losses, with −log S under each one's own distribution as `exponential`."""
-    regression = severity.regression
-    depths = -np.asarray(severity.fitted().logsf(regression.y))
-    return severity.data.assign(exponential=regression.unsort(depths))
+    return severity.data.assign(exponential=severity.regression.unsort(severity.depths()))
 
 
 def fit_severity(model: Specification, inputs: Inputs) -> SizeEstimate:

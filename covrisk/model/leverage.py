@@ -7,7 +7,6 @@ from covrisk.arrays import Array
 from covrisk.capital.rough import rough_quantile
 from covrisk.model.annual.mixing import ROUGH_VALUES
 from covrisk.model.annual.planning import Planner
-from covrisk.regression.likelihood import Likelihood
 
 _STEP = 1e-5
 
@@ -25,11 +24,7 @@ def first_order_changes(planner: Planner, rows: pd.DataFrame, var: Array, level:
         gradient += (rough[1:] / rough[0] - 1) @ var[model.positions] / _STEP
     problem = regression.problem
     expand = regression.problem.likelihood.expand
-    cut = problem.likelihood.truncation
-    singly = Likelihood(
-        regression.linked, np.ones(regression.y.size, int), None if cut is None else expand(cut)
-    )
-    scores = singly.evaluate(
+    scores = problem.likelihood.singly().evaluate(
         regression.y[None], [expand(e)[None] for e in problem.rows.eta(solution.coef)]
     )
     reach = problem.rows.linear(solution.root @ (solution.root.T @ gradient))

@@ -10,12 +10,11 @@ from covrisk.data.account import Account
 from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.panel import Panel
 from covrisk.tables.labels import label_text
+from covrisk.tables.marks import CAPPED
 
 #: An object of a model file. Its shape is that of the file's format version.
 Packed = dict[str, Any]
 _SETTINGS = ("amount", "date", "by", "period", "exposure", "fill")
-#: Settings that format 1 lacks.
-_LATER_SETTINGS = ("year_end", "capped", "weights")
 
 
 def _pack_table(table: pd.DataFrame) -> Packed:
@@ -59,7 +58,7 @@ def pack_data(data: Panel, used: list[str]) -> Packed:
 
     Numeric covariates stay, so that a loaded model can still screen them.
     """
-    marks = [name for name in (data.capped, data.weights) if name]
+    marks = [CAPPED] if CAPPED in data.losses else []
     own = list(dict.fromkeys(n for n in (data.amount, *marks, *used) if n not in data.cells))
     needed = {*used, *data.by, *data.calendar.names, SOURCE}
     cells = data.cells[
@@ -71,7 +70,8 @@ def pack_data(data: Panel, used: list[str]) -> Packed:
             [name for name in external.columns if name in (*own, FLOOR, *cells.columns)]
         ]
     return {
-        **{name: getattr(data, name) for name in _SETTINGS + _LATER_SETTINGS},
+        **{name: getattr(data, name) for name in _SETTINGS},
+        "year_end": data.year_end,
         "cells": _pack_table(cells),
         "observed": data.observed,
         "losses": _pack_table(data.losses[own]),
@@ -89,7 +89,7 @@ def unpack_data(packed: Packed) -> Panel:
     left_out = {why: np.array(rows, dtype=int) for why, rows in account["left_out"].items()}
     return Panel(
         **{name: packed[name] for name in _SETTINGS},
-        **{name: packed[name] for name in _LATER_SETTINGS if name in packed},
+        year_end=packed.get("year_end", 12),
         cells=cells,
         losses=pd.concat([own, cells.take(cell_of_loss).set_axis(own.index)], axis=1),
         external=packed["external"] and _unpack_table(packed["external"]),

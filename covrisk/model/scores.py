@@ -16,7 +16,6 @@ from covrisk.model.dependence import estimate_dependence
 from covrisk.regression.counts import CountEstimate
 from covrisk.regression.families.base import pairs
 from covrisk.regression.inference import ChiSquareMix
-from covrisk.regression.likelihood import Likelihood
 from covrisk.regression.shocks import Dependence
 from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solver import Status
@@ -123,11 +122,10 @@ def scale_parameter(fit: SizeEstimate) -> str:
 def _loss_scores(fit: SizeEstimate, row_of_loss: Array) -> tuple[list[Array], list[Array]]:
     """Each loss's score in each predictor, and one loss's information at each distinct row."""
     likelihood = fit.regression.problem.likelihood
-    observations = likelihood.observations.grouped(np.arange(fit.n), row_of_loss)
-    singly = Likelihood(likelihood.linked, np.ones(fit.n, dtype=int), observations)
+    singly = likelihood.singly()
     eta = [values[row_of_loss] for values in fit.row_predictors()]
     scores = singly.evaluate(fit.regression.y, eta).gradient
-    if likelihood.linked.has_information:
+    if likelihood.has_information:
         return scores, [e / likelihood.counts for e in likelihood.information(fit.row_predictors())]
     # The observed curvature of a few losses can be negative, so take the score's variance.
     nodes, weights = hermegauss(_POINTS)

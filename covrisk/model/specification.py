@@ -17,6 +17,7 @@ from covrisk.regression.binding import variables_of
 from covrisk.regression.counts import Frequency
 from covrisk.regression.sizes import Severity, formulas_of, threshold_columns, with_origins
 from covrisk.tables.columns import numeric_column
+from covrisk.tables.marks import CAPPED, capped_in
 from covrisk.tables.thresholds import Thresholds
 
 
@@ -70,11 +71,16 @@ def inputs_for(model: Specification, data: Panel, thresholds: Thresholds | None 
     kept = [*data.by, "period", "time", data.amount, *needed]
     if data.external is not None:
         kept.append(SOURCE)
-    if PRICE_FACTOR in data.losses:
-        kept.append(PRICE_FACTOR)
+    kept += [name for name in (PRICE_FACTOR, CAPPED) if name in data.losses]
     kept = list(dict.fromkeys(kept))
     losses, floors = data.losses.loc[above, kept], None
     notes = data.notes_on([*counted, *needed])
+    if (low := capped_in(data.losses) & ~above).any():
+        notes.append(
+            f"{low.sum():,} capped losses are written at or below the threshold and taken to lie "
+            f"there, which lowers capital: row {listing(data.losses.index[low])}. Use a threshold "
+            "below the caps."
+        )
     for name in sized:
         if (missing := losses[name].isna()).any():
             notes.append(

@@ -142,12 +142,11 @@ def bind(
         shared = [name for name in columns if name in elsewhere]
         others = Context(read_columns(elsewhere, shared), np.ones(len(elsewhere)), {})
     designs, parts, penalties, size = {}, [], [], 0
+    weighted = counts * (1.0 if observations.weights is None else observations.weights[first])
     for name, formula in formulas.items():
         state = dict(states[name]) if states else {}
         own = {variable: distinct[variable] for variable in formula.variables}
-        design, matrix, shift = learn_design(
-            formula, Context(own, counts.astype(float), state, others)
-        )
+        design, matrix, shift = learn_design(formula, Context(own, weighted, state, others))
         designs[name] = design
         parts.append((matrix, shift))
         penalties += [

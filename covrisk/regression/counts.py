@@ -19,6 +19,7 @@ from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.solver import RUNAWAY, Status
 from covrisk.tables.columns import RowsLike, get_column, is_one_row, numeric_column
+from covrisk.tables.frames import TableLike, as_frame
 from covrisk.tables.reasons import account_for, set_aside
 
 
@@ -41,7 +42,7 @@ class Frequency:
         parse(self.formula)
 
     def fit(
-        self, data: pd.DataFrame, count: str = "count", exposure: str | None = None
+        self, data: TableLike, count: str = "count", exposure: str | None = None
     ) -> "FrequencyFit":
         """Fit to a table with one row for each unit and period, zero counts included.
 
@@ -53,6 +54,7 @@ class Frequency:
         exposure : str, optional
             A column that the mean is proportional to.
         """
+        data = as_frame(data, "the counts")
         counts = numeric_column(data, count)
         _refuse(data, count, (counts < 0) | (counts % 1 > 0), "a whole number, zero or more")
         reasons = {f"missing {count}": np.isnan(counts)}

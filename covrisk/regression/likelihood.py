@@ -35,6 +35,17 @@ class Likelihood:
         """Each distinct row's left-truncation point, or None if no row has one."""
         return self.observations.floors
 
+    @property
+    def has_information(self) -> bool:
+        """Whether the expected information has a closed form, which it never has under caps."""
+        return self.linked.has_information and self.observations.caps is None
+
+    def singly(self) -> "Likelihood":
+        """The same, with a distinct row for each observation."""
+        rows = self.expand(np.arange(self.counts.size))
+        observations = self.observations.grouped(np.arange(self.observations.amounts.size), rows)
+        return Likelihood(self.linked, np.ones(rows.size, dtype=int), observations)
+
     def expand(self, per_row: Array) -> Array:
         """From distinct rows to observations, along the last axis."""
         return expand(per_row, self.counts)

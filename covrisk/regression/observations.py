@@ -14,13 +14,16 @@ from covrisk.regression.families.linked import LinkedFamily
 class Observations:
     """Responses, with the conditions under which each was recorded.
 
-    `floors` are left-truncation points, or None if no row has one. Every field after `amounts`
-    is such a condition. `bind` groups only rows whose conditions are equal, and refits keep them,
-    so a new one, such as a cap or a weight, is a field here and its part in the methods below.
+    `floors` are left-truncation points. An amount at or above its entry in `caps` is known only to
+    reach it. `weights` multiply the log-likelihood. Each is None if no row has one. `bind` groups
+    only rows whose conditions are equal, and refits keep them, so a new kind of condition is a
+    field here and its part in the methods below.
     """
 
     amounts: Array
     floors: Array | None = None
+    caps: Array | None = None
+    weights: Array | None = None
 
     @property
     def conditions(self) -> dict[str, Array]:
@@ -42,20 +45,42 @@ class Observations:
         """
         each = {name: expand(values, counts) for name, values in parameters.items()}
         parts = [_full(part, y.shape) for part in _flat(linked.derivatives("logpdf", y, each))]
+        if self.caps is not None:
+            caps = expand(self.caps, counts)
+            reached = _flat(linked.derivatives("logsf", np.minimum(y, caps), each))
+            parts = [np.where(y >= caps, b, a) for a, b in zip(parts, reached, strict=True)]
         if counts.size < y.shape[-1]:
             starts = np.cumsum(counts) - counts
             parts = [np.add.reduceat(part, starts, axis=-1) for part in parts]
-        if self.floors is None:
-            return parts
-        # A truncated density is divided by the chance of being seen at all.
-        cut = self.floors > linked.family.lowest
-        seen = _flat(linked.derivatives("logsf", self.floors, parameters))
-        return [a - counts * np.where(cut, b, 0.0) for a, b in zip(parts, seen, strict=True)]
+        if self.floors is not None:
+            # A truncated density is divided by the chance of being seen at all.
+            cut = self.floors > linked.family.lowest
+            seen = _flat(linked.derivatives("logsf", self.floors, parameters))
+            parts = [a - counts * np.where(cut, b, 0.0) for a, b in zip(parts, seen, strict=True)]
+        return parts if self.weights is None else [self.weights * part for part in parts]
 
     def information(self, linked: LinkedFamily, counts: Array, eta: list[Array]) -> list[Array]:
-        """Each distinct row's expected information. The observations must be grouped."""
+        """Each distinct row's expected information. They must be grouped, and have no caps."""
+        counts = counts if self.weights is None else counts * self.weights
         entries = linked.information(self.floors, linked.parameters(eta))
         return [_full(counts * entry, eta[0].shape) for entry in entries]
+
+
+def likely_caps(amounts: Array, capped: Array) -> Array:
+    """The cap that each loss was under, which is infinite if it had none.
+
+    The fit needs only those that were reached, but simulated losses must be capped as the real
+    ones were. The others are drawn from the Kaplan–Meier estimate of the caps, above their amounts.
+    """
+    levels, reached = np.unique(amounts[capped], return_counts=True)
+    order = np.lexsort((capped, amounts))
+    beyond = amounts.size - np.searchsorted(amounts[order], levels, side="right")
+    depth = np.cumsum(-np.log(np.maximum(beyond / (beyond + reached), 1e-300)))
+    start = np.append(0.0, depth)[np.searchsorted(levels, amounts, side="right")]
+    steps = np.empty(amounts.size)
+    steps[order] = np.random.default_rng(0).standard_exponential(amounts.size)
+    drawn = np.append(levels, np.inf)[np.searchsorted(depth, start + steps, side="right")]
+    return np.where(capped, amounts, drawn)
 
 
 def expand(per_row: Values, counts: Array) -> Array:

@@ -158,7 +158,7 @@ class Problem:
 
     def information(self, point: Point, walls: bool) -> Array:
         """Expected information where the family knows it, and otherwise the observed."""
-        expected = self.likelihood.linked.has_information
+        expected = self.likelihood.has_information
         if not expected and (walls or not point.walled.any()):
             return point.curvature
         eta = self.rows.eta(point.coef)

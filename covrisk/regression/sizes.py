@@ -1,7 +1,7 @@
 """Regression models for the size of a loss, with the threshold treated as the user says."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,14 @@ from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.families.registry import FamilyLike, find_family
 from covrisk.regression.inference import ChiSquareMix, score_test
 from covrisk.regression.links import LINKS
+from covrisk.regression.observations import likely_caps
 from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
 from covrisk.regression.treatments import TREATMENTS, Treatment
 from covrisk.tables.columns import RowsLike, as_rows, get_column, is_one_row, numeric_column
+from covrisk.tables.frames import TableLike, as_frame
 from covrisk.tables.labels import CLOCK, Labels
+from covrisk.tables.marks import CAPPED, WEIGHT, capped_column, capped_in, weight_column, weights_in
 from covrisk.tables.reasons import account_for, amount_reasons, set_aside
 from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
 
@@ -95,10 +98,36 @@ class Severity:
         }
         return Severity(**{**settings, **self.formulas, **changes})
 
-    def fit(self, data: pd.DataFrame, amount: str = "loss") -> "SeverityFit":
-        """Fit to a table with one row for each loss; `amount` names its column of amounts."""
+    def fit(
+        self,
+        data: TableLike,
+        amount: str = "loss",
+        *,
+        capped: str | None = None,
+        weights: str | None = None,
+    ) -> "SeverityFit":
+        """Fit to a table with one row for each loss.
+
+        Parameters
+        ----------
+        data : DataFrame
+        amount : str
+            Its column of amounts.
+        capped : str, optional
+            A column that marks amounts known only to be at least what is written.
+        weights : str, optional
+            A column with the number of losses that each row stands for, which need not be whole.
+        """
+        data = as_frame(data, "the losses")
         amounts = numeric_column(data, amount)
         reasons = amount_reasons(amounts)
+        if capped is not None:
+            data = data.assign(**{CAPPED: capped_column(data, capped)})
+        if weights is not None:
+            data = data.assign(**{WEIGHT: weight_column(data, weights, amounts > 0)})
+            reasons["zero weight"] = weights_in(data) == 0
+            if isinstance(self.threshold, Quantile):
+                raise CovriskError("With weights, give the threshold as an amount or a column.")
         for name in (*threshold_columns(self), *variables_of(formulas_of(self))):
             reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
         valid, found = set_aside(reasons)
@@ -225,6 +254,18 @@ class SizeEstimate(Estimate):
             return base
         return base.truncate(likelihood.expand(likelihood.truncation))
 
+    def depths(self, y: Array | None = None, coef: Array | None = None, seed: int = 0) -> Array:
+        """−log S of each response, or of simulated ones, in the regression's order.
+
+        Past its cap a loss goes an unknown way. That is exponential on this scale, and is drawn.
+        """
+        y, likelihood = self.regression.y if y is None else y, self.regression.problem.likelihood
+        if likelihood.observations.caps is None:
+            return -np.asarray(self.fitted(coef).logsf(y))
+        caps = likelihood.expand(likelihood.observations.caps)
+        further = np.random.default_rng(seed).standard_exponential(y.shape) * (y >= caps)
+        return further - np.asarray(self.fitted(coef).logsf(np.minimum(y, caps)))
+
 
 def bind_sizes(
     model: Severity,
@@ -245,7 +286,14 @@ def bind_sizes(
     observations = treatment.observations(
         numeric_column(data, amount), threshold, floors, family.lowest
     )
-    y = observations.amounts
+    y, capped = observations.amounts, capped_in(data)
+    if capped.all():
+        raise CovriskError("Every loss above the threshold is capped. Use a lower threshold.")
+    observations = replace(
+        observations,
+        caps=likely_caps(y, capped) if capped.any() else None,
+        weights=weights_in(data) if WEIGHT in data else None,
+    )
     if y.min() <= family.lowest:
         raise CovriskError(
             f"The {family.name} family needs amounts above {family.lowest:g}, but "

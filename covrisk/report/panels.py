@@ -12,6 +12,7 @@ from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 
 from covrisk.errors import CovriskError
+from covrisk.report.fonts import supply_fonts
 from covrisk.report.formatting import money
 
 INK, ACCENT, MUTED = "#1f4e79", "#c0504d", "#7f7f7f"
@@ -78,4 +79,5 @@ def grid(
     for label, place in ((x, figure.supxlabel), (y, figure.supylabel)):
         if label:
             place(literal(label, 120), fontsize=9.5)
+    supply_fonts(figure)
     return figure

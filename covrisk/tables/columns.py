@@ -9,14 +9,16 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_choice, listing
+from covrisk.tables.frames import ForeignTable, TableLike, as_frame
 from covrisk.tables.labels import Labels
 
 #: A table, a dict of columns, a list of rows, or one row as a dict or Series.
-RowsLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | list[dict[str, Any]]
+RowsLike: TypeAlias = TableLike | pd.Series | Mapping[str, Any] | list[dict[str, Any]]
 #: How a label starts if it is a day, whether it was a date or was written as text.
 _DAY = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2\d{4}(?!\d)")
 #: A categorical column of up to this many dates names groups, such as regimes by their first day.
 _MOST_DATED_GROUPS = 10
+_BAD_SHOWN = 50
 _NEEDS_NUMBER = "A formula needs a number, such as decimal years; LossData supplies that as `time`."
 
 
@@ -26,6 +28,8 @@ def as_rows(rows: RowsLike) -> pd.DataFrame:
         return pd.DataFrame([dict(rows)])
     if isinstance(rows, Mapping | list):
         rows = pd.DataFrame(rows)
+    if isinstance(rows, pd.DataFrame | ForeignTable):
+        rows = as_frame(rows, "the rows")
     if not isinstance(rows, pd.DataFrame) or not len(rows):
         raise CovriskError("Give the rows as a DataFrame with at least one row, or as a dict.")
     return rows
@@ -43,12 +47,24 @@ def numeric_column(frame: pd.DataFrame, name: str) -> Array:
     column = get_column(frame, name)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = (~np.isfinite(numbers) | (column.dtype.kind in "Mmb")) & column.notna().to_numpy()
+    if column.dtype == object:
+        bad |= np.array([isinstance(value, bool) for value in column], dtype=bool)
     if bad.any():
-        raise CovriskError(
-            f"Column {name!r} must hold numbers, but row {frame.index[bad][0]} holds "
-            f"{column[bad].iloc[0]!r}. Correct it, or leave it empty."
-        )
+        raise CovriskError(f"Column {name!r} must hold numbers, but {bad_cells(column[bad])}")
     return numbers
+
+
+def bad_cells(cells: pd.Series) -> str:
+    """The end of a message: every bad cell, grouped by what it holds, and what to do."""
+    rows: dict[str, list[object]] = {}
+    for row, value in cells.items():
+        rows.setdefault(f"{value!r:.80}", []).append(row)
+    found = [f"row {listing(own, _BAD_SHOWN)} holds {value}" for value, own in rows.items()]
+    which = "it" if len(cells) == 1 else f"all {len(cells):,}"
+    return (
+        f"{listing(found, _BAD_SHOWN)}. Correct {which}, or read the file with "
+        'bad_cells="leave_out" (--skip-bad-cells).'
+    )
 
 
 def column_values(column: pd.Series) -> Array | Labels:

@@ -1,5 +1,6 @@
 """Labels as text and codes, and rows that are equal."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ _LARGEST_KEY = 2**62
 _MOST_CODES = 10
 #: With this share of numbers among a column's values, the rest are taken for stray text.
 _NUMERIC_SHARE = 0.3
+#: How a cell starts if a spreadsheet could not work it out.
+SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+!|NAME\?)")
 
 
 def label_text(value: object) -> str:

@@ -69,11 +69,6 @@ def count_refitter(fit: CountEstimate, seed: int, reselect: bool) -> Refitter:
     )
 
 
-def exponential_residuals(fit: SizeEstimate) -> Array:
-    """−log S(y) under each loss's own fitted distribution, in the regression's order."""
-    return -np.asarray(fit.fitted().logsf(fit.regression.y))
-
-
 @dataclass(frozen=True)
 class _Pools:
     """Residuals sorted by stratum, with where each observation's stratum starts and its size."""
@@ -121,7 +116,7 @@ def _draw_sizes(
 
 def size_refitter(fit: SizeEstimate, seed: int, reselect: bool, strata: Array | None) -> Refitter:
     """Losses from residuals resampled within `strata`, or if None from the fitted model."""
-    pools = None if strata is None else _pools(exponential_residuals(fit), strata)
+    pools = None if strata is None else _pools(fit.depths(), strata)
     solution = fit.solution
     draw = partial(_draw_sizes, fit.fitted(), pools)
     return Refitter(

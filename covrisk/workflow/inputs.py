@@ -36,9 +36,10 @@ class Files:
         """One table. Units and events stay text, so that codes such as 1.10 survive."""
         options = {name: getattr(self.data, name) for name in _SHARED} | file.given("path")
         text = [*self.data.by, *filter(None, [self.data.event])]
-        table = read_table(self.folder / file.path, convert=convert, text=text, **options)
-        self.paths.append(self.folder / file.path)
-        self.hashes[file.path] = source_of(table)["sha256"]
+        paths = [self.folder / path for path in file.paths]
+        table = read_table(paths, convert=convert, text=text, **options)
+        self.paths.extend(paths)
+        self.hashes[" + ".join(file.paths)] = source_of(table)["sha256"]
         return table
 
     def loss_data(self, per_loss: list[str]) -> LossData:

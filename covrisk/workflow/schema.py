@@ -30,17 +30,24 @@ class Section(BaseModel):
 class File(Section):
     """A table to read, with the options of `read_table`. A bare path stands for one with none."""
 
-    path: str
-    sheet: str | int | None = None
+    path: str | Annotated[list[str], Field(min_length=1)]
+    sheet: str | int | list[str | int] | None = None
+    all_sheets: bool | None = None
+    bad_cells: Literal["refuse", "leave_out"] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     encoding: str | None = None
     delimiter: str | None = None
     header_row: int | None = None
 
+    @property
+    def paths(self) -> list[str]:
+        """Its files, which are stacked if there are several."""
+        return [self.path] if isinstance(self.path, str) else self.path
+
 
 Table = Annotated[
-    File, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)
+    File, BeforeValidator(lambda value: {"path": value} if isinstance(value, str | list) else value)
 ]
 
 

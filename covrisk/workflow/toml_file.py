@@ -18,6 +18,9 @@ from covrisk.workflow.schema import REFITTING, File, Section, Severity
 
 GENERATED = "# Written by covrisk. Edit a copy, and run it with: covrisk run FILE --out DIR\n"
 _MOST_BYTES = 1_000_000
+#: The parser's memory grows as the square of the number of a key's parts.
+_DEEPEST_KEY = 100
+_STRINGS_AND_COMMENTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
 
 
 def _sections(annotation: object) -> list[type[Section]]:
@@ -76,6 +79,9 @@ def read_config(path: Path) -> Config:
             raise CovriskError(f"It is past the limit of {_MOST_BYTES:,} bytes.")
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        pieces = re.split(r"[,=\n]", _STRINGS_AND_COMMENTS.sub("", text))
+        if any(piece.count(".") > _DEEPEST_KEY for piece in pieces):
+            raise CovriskError(f"A key is nested past the limit of {_DEEPEST_KEY} levels.")
         return validate(tomllib.loads(text))
     except OSError as error:
         reason = f"{error.strerror}."
@@ -115,7 +121,8 @@ def moved(config: Config, source: Path, target: Path) -> Config:
     for name, section in config:
         for key, file in section if isinstance(section, Section) else ():
             if isinstance(file, File):
-                content[name][key]["path"] = relative(source / file.path)
+                paths = [relative(source / path) for path in file.paths]
+                content[name][key]["path"] = paths if len(paths) > 1 else paths[0]
     return validate(content)
 
 

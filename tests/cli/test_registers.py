@@ -66,3 +66,25 @@ def test_the_first_screen_of_help_is_simple():
     first = text[: text.index("KRIs and exposure:")]
     assert first.count("\n") < 24
     assert all(flag in first for flag in ("--out", "--amount", "--date", "--by"))
+
+
+def test_files_are_stacked_and_the_toml_repeats_the_run(fit):
+    bad = BASE[150:].astype({"loss": object}).replace(BASE["loss"][160], "tbc")
+    var, _ = fit("more.csv --skip-bad-cells", losses=BASE[:150], more=bad)
+    assert var == pytest.approx(firm_var(BASE.drop(160)), rel=1e-6)
+    CliRunner().invoke(app, ["run", "out/model.toml", "--out", "again"], catch_exceptions=False)
+    assert pd.read_csv("again/firm.csv")["var"].item() == var
+
+
+def test_a_labels_escape_codes_reach_no_warning():
+    losses = BASE.assign(line=["\x1b[31mRare"] + ["Usual"] * 299)
+    with pytest.warns(cr.CovriskWarning, match="fewer than 10 losses for  .31mRare"):
+        cr.auto(cr.LossData(losses, by="line"), replicates=0)
+
+
+def test_a_very_deep_key_is_refused(tmp_path):
+    (tmp_path / "a.toml").write_text("a." * 30_000 + "a = 1")
+    done = CliRunner().invoke(
+        app, ["run", str(tmp_path / "a.toml"), "--out", str(tmp_path / "out")]
+    )
+    assert "nested past the limit" in str(done.exception)

@@ -17,6 +17,7 @@ from covrisk.model.results import Column, beside, value_at_risk
 from covrisk.model.source import Result, source_of
 from covrisk.parallel import Workers, settle_seed, single_threaded
 from covrisk.tables.columns import RowsLike
+from covrisk.tables.marks import capped_in
 from covrisk.uncertainty.pivots import Refitted
 from covrisk.uncertainty.resampled import resample
 
@@ -128,6 +129,8 @@ def reduced_bias(
         `var` (the plain estimate), `rce`, `c`, and `c_from`: "given", "table" or "simulation".
     """
     fit = fitted_of(source)
+    if capped_in(fit.severity.data).any():
+        raise CovriskError("Reduced-bias capital is not defined for capped amounts. Use plain VaR.")
     if fit.scope is not source_of(source).scope:
         warn(
             "RCE corrects one parametric family, so `var` and `rce` are those of the covariate GPD "

@@ -17,6 +17,7 @@ from covrisk.model.results import beside
 from covrisk.model.source import Refitter, Result, Source, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed, stream
 from covrisk.tables.labels import CLOCK
+from covrisk.tables.marks import warn_if_capped
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
 _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
@@ -141,6 +142,7 @@ def backtest(
     refitters = fit.refitter(), fit.refitter(covariates=False)
     check_choice("covariates", covariates, ("last", "actual"))
     data = fit.scope.data
+    warn_if_capped(data.losses, "Each total in the backtest")
     times = np.unique(data.cells["time"])
     if data.fill in ("mean", "interpolate"):
         warn(

@@ -7,6 +7,7 @@ from covrisk.data.loss_data import LossData
 from covrisk.errors import CovriskError
 from covrisk.model.halves import By, groups_of
 from covrisk.tables.columns import get_column, numeric_column
+from covrisk.tables.marks import warn_if_capped
 
 
 def losses_of(data: LossData | pd.DataFrame, amount: str) -> tuple[pd.DataFrame, str]:
@@ -26,6 +27,7 @@ def describe(data: LossData | pd.DataFrame, amount: str = "loss", by: By = None)
     """
     by = data.by if by is None and isinstance(data, LossData) else by
     table, amount = losses_of(data, amount)
+    warn_if_capped(table, "The description")
     groups, labels = groups_of(table, by)
     amounts = table[amount].groupby(groups)
     quartiles = {

@@ -12,26 +12,38 @@ from covrisk.model.halves import By, FitOrHalf, groups_of, severity_of
 from covrisk.parallel import Scheduler, Workers, settle_seed
 from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solver import Status
+from covrisk.tables.marks import WEIGHT, weights_in
 from covrisk.uncertainty import refits
 
 TESTS = ("ks", "ad", "ad_upper")
 
 
-def statistics(exponential: Array) -> Array:
+def statistics(exponential: Array, weights: Array | None = None) -> Array:
     """Kolmogorov–Smirnov, Anderson–Darling and its upper-tail form, along a new last axis."""
-    residual = np.sort(exponential, axis=-1)
-    n = exponential.shape[-1]
-    uniform, rank = -np.expm1(-residual), np.arange(1, n + 1)
+    order = np.argsort(exponential, axis=-1)
+    residual = np.take_along_axis(exponential, order, axis=-1)
+    sizes = np.ones(order.shape[-1]) if weights is None else weights[order]
+    n, uniform = sizes.sum(axis=-1), -np.expm1(-residual)
+    # The empirical distribution function just after and just before each loss.
+    after = np.cumsum(sizes, axis=-1) / np.expand_dims(n, -1)
+    before = after - sizes / np.expand_dims(n, -1)
+    low, high = sizes * (after + before), sizes * (2 - after - before)
     with quiet():
-        ks = np.maximum(rank / n - uniform, uniform - (rank - 1) / n).max(axis=-1)
-        ad = -n - ((2 * rank - 1) * (np.log(uniform) - residual[..., ::-1])).sum(axis=-1) / n
-        upper = ((2 * (n - rank) + 1) * np.exp(residual) / n - 2 * residual).sum(axis=-1)
+        ks = np.maximum(after - uniform, uniform - before).max(axis=-1)
+        ad = (high * residual - low * np.log(uniform)).sum(axis=-1) - n
+        upper = (high * np.exp(residual) - 2 * sizes * residual).sum(axis=-1)
     return np.stack([ks, ad, upper], axis=-1)
 
 
-def _by_group(exponential: Array, groups: Array) -> Array:
+def _by_group(fit: SizeEstimate, exponential: Array, groups: Array) -> Array:
+    weights = weights_in(fit.data)[fit.regression.order] if WEIGHT in fit.data else None
+    each = (groups == group for group in range(groups.max() + 1))
     return np.stack(
-        [statistics(exponential[..., groups == g]) for g in range(groups.max() + 1)], axis=-2
+        [
+            statistics(exponential[..., own], None if weights is None else weights[own])
+            for own in each
+        ],
+        axis=-2,
     )
 
 
@@ -40,7 +52,7 @@ def _simulated(
 ) -> Array:
     y, solution = refitter(numbers)
     good = solution.status != Status.FAILED
-    return _by_group(-np.asarray(fit.fitted(solution.coef[good]).logsf(y[good])), groups)
+    return _by_group(fit, fit.depths(y[good], solution.coef[good], numbers.stop), groups)
 
 
 def goodness_of_fit(
@@ -81,7 +93,7 @@ def severity_tests(
     groups, table = groups_of(fit.data, by)
     groups = groups[fit.regression.order]
     refitter = refits.size_refitter(fit, settle_seed(seed), True, None)
-    observed = _by_group(refits.exponential_residuals(fit), groups)
+    observed = _by_group(fit, fit.depths(), groups)
     tasks = refits.batches(replicates, refitter.problem)
     simulated = workers.map(partial(_simulated, fit, refitter, groups), tasks)
     p_values = refits.p_values(observed, np.concatenate(list(simulated)), replicates)

@@ -15,6 +15,7 @@ from covrisk.data.labels import unit_names
 from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.distributions.parametric import flatten, take
 from covrisk.model.source import Result, source_of
+from covrisk.tables.marks import capped_in
 
 #: The p-values below which a check fails. Together they keep the chance of any false alarm under a
 #: tenth. The checks that bear most on VaR can afford to fail sooner, since a fit leans toward its
@@ -229,6 +230,17 @@ def _tail(history: History) -> list[_Check]:
     ]
 
 
+def _sizes(history: History, implied: Compound) -> list[_Check]:
+    """The checks of totals and of large losses, which need the true amounts."""
+    if capped := int(capped_in(history.data.losses).sum()):
+        message = (
+            f"{capped:,} amounts are capped, so the years' totals and the largest losses are not "
+            "known, and were not checked."
+        )
+        return [_Check("capped amounts", capped, np.nan, True, np.nan, message)]
+    return [*_yearly_totals(history, implied), _largest_loss(history), *_tail(history)]
+
+
 def _scatter(check: str, observed: Array, counts: Counts, between: str) -> _Check:
     """Pearson's statistic over its expected value, against a gamma of the same variance."""
     variance = np.asarray(counts.var())
@@ -316,9 +328,7 @@ def reality_check(source: Result, level: float = 0.999) -> pd.DataFrame:
     implied = history.totals(history.years.of_cells)
     checks = [
         *_var_checks(history, implied, level),
-        *_yearly_totals(history, implied),
-        _largest_loss(history),
-        *_tail(history),
+        *_sizes(history, implied),
         *_counts(history),
         _latest(history, "last period", 1),
     ]

@@ -14,6 +14,7 @@ from covrisk.model.source import Result, source_of
 from covrisk.parallel import settle_seed, stream
 from covrisk.regression.counts import FrequencyFit
 from covrisk.regression.solver import Status
+from covrisk.tables.marks import weights_in
 from covrisk.uncertainty import refits
 
 
@@ -26,6 +27,7 @@ def residuals(fit: FitOrHalf, seed: int | None = 0) -> pd.DataFrame:
     """The fitted rows with their residuals.
 
     A severity, or a whole fit, gives `exponential` (−log S) and `quantile` (its normal score).
+    A capped loss's is drawn from beyond its cap, with a fixed seed.
     A frequency gives `observed`, `expected`, `pearson` and a `quantile` randomised by `seed`.
     Those of an `Auto` are under the average; those of its halves are under the covariate GPD.
     """
@@ -76,8 +78,10 @@ def qq_table(
     groups, labels = groups_of(table, by)
     order = np.lexsort((table["quantile"], groups))
     groups, sizes = groups[order], np.bincount(groups)
-    rank = np.arange(1, groups.size + 1) - (np.cumsum(sizes) - sizes)[groups]
-    size = sizes[groups]
+    # Weights are scaled to one on average, since the band's width follows the number of rows.
+    weights, size = weights_in(table)[order], sizes[groups]
+    weights = weights * size / np.bincount(groups, weights)[groups]
+    rank = np.cumsum(weights) - (np.cumsum(sizes) - sizes)[groups] + (1 - weights) / 2
     scores = {
         "expected": special.ndtri((rank - 0.5) / size),
         "observed": table["quantile"].to_numpy()[order],

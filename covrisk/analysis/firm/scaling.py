@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.data.external import FLOOR
+from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.labels import plain, unit_keys, unit_names
 from covrisk.data.loss_data import LossData, panel_of
 from covrisk.distributions.lognormal import LogNormal
@@ -14,6 +14,7 @@ from covrisk.distributions.mixture import Averaged
 from covrisk.errors import CovriskError, CovriskWarning, check_probability, listing, warn
 from covrisk.model.results import Column, beside
 from covrisk.regression.sizes import Severity
+from covrisk.tables.marks import warn_if_capped
 
 _FEWEST_EXTERNAL = 10
 
@@ -78,11 +79,13 @@ def pivot_scenarios(
     keys = unit_keys(units, data.by)
     names = np.array(unit_names(units, data.by))
     amounts, own_unit = data.losses[data.amount].to_numpy(), panel.unit_of(data.losses)
+    theirs = data.external[data.external[SOURCE] == "external"]
+    warn_if_capped(pd.concat([data.losses, theirs], join="inner"), "Pivot scaling")
     external = pd.DataFrame(
         {
-            "unit": pd.Index(keys).get_indexer(pd.Index(unit_keys(data.external, data.by))),
-            "loss": data.external[data.amount].to_numpy(),
-            FLOOR: data.external[FLOOR].to_numpy(),
+            "unit": pd.Index(keys).get_indexer(pd.Index(unit_keys(theirs, data.by))),
+            "loss": theirs[data.amount].to_numpy(),
+            FLOOR: theirs[FLOOR].to_numpy(),
         }
     ).query("unit >= 0")
     counts = np.bincount(own_unit, minlength=keys.size)

@@ -17,6 +17,7 @@ from covrisk.errors import CovriskError, warn
 from covrisk.parallel import Workers
 from covrisk.regression.binding import variables_of
 from covrisk.regression.sizes import Severity, SizeEstimate, fit_sizes, formulas_of
+from covrisk.tables.marks import warn_if_capped
 from covrisk.tables.thresholds import Thresholds
 
 _Z = special.ndtri(0.975)
@@ -41,6 +42,7 @@ def mean_excess(
     thresholds and excesses are in the prices of the day, as a `Severity`'s threshold is.
     """
     table, amount = losses_of(data, amount)
+    warn_if_capped(table, "The mean excess")
     amounts, rows = np.sort(_as_recorded(data, table, amount)), []
     for threshold in np.unique(
         amounts[::-1][np.geomspace(min(5, amounts.size), amounts.size, points).astype(int) - 1]

@@ -18,6 +18,7 @@ from covrisk.model.source import Result
 from covrisk.model.specification import inputs_for
 from covrisk.parallel import Scheduler, Workers
 from covrisk.regression.sizes import Severity, SeverityFit, SizeEstimate, fit_sizes
+from covrisk.tables.marks import warn_if_capped
 
 
 def _variants(model: Severity) -> list[Severity]:
@@ -50,6 +51,7 @@ def _single_loss(fit: SizeEstimate, level: float) -> dict[str, float]:
 
 
 def _empirical_annual(fit: FittedModel, level: float) -> float:
+    warn_if_capped(fit.scope.losses, "The empirical estimate")
     amounts = fit.scope.losses[fit.data.amount].to_numpy()
     rows = fit.data.in_period()
     total = 0.0

@@ -11,7 +11,8 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from covrisk.arrays import Array
-from covrisk.data.reading.dates import ORDERS, Dates, read_dates, span_label
+from covrisk.data.reading.dates import EXCEL_EPOCH, ORDERS, Dates, read_dates, span_label
+from covrisk.data.reading.fiscal import read_fiscal
 from covrisk.data.reading.numbers import Numbers, read_numbers
 from covrisk.errors import check_choice
 from covrisk.tables.labels import fold, label_text
@@ -92,7 +93,7 @@ class RawColumn:
         """The column as numbers; whole ones as integers."""
         merged = self._merged(read, read.values(name, self.rows[self.is_text], decimal, elsewhere))
         if (read.readable | read.blank).all() and not any(
-            isinstance(v, dt.date | dt.time | dt.timedelta) for v in merged[~self.is_text]
+            isinstance(v, bool | dt.date | dt.time | dt.timedelta) for v in merged[~self.is_text]
         ):
             values = merged.to_numpy(dtype=float, na_value=np.nan)
             whole = np.all(values % 1 == 0) and np.all(np.abs(values) < _LARGEST_WHOLE)
@@ -103,10 +104,24 @@ class RawColumn:
         """The column as dates, or as period labels in their standard spelling."""
         spans = read.spans(name, self.rows[self.is_text], order, elsewhere)
         merged = self._merged(read, [s and (span_label(s) if s[1] else s[0]) for s in spans])
+        # A zero that is formatted as a date comes as midnight, and is a placeholder like any other.
+        merged[merged == dt.time()] = EXCEL_EPOCH
         if all(value is None or isinstance(value, dt.date) for value in merged):
             days = [value and str(value)[:10] for value in merged]
             return np.array(days, dtype="datetime64[D]").astype("datetime64[s]")[self.codes]
         return merged.infer_objects().array.take(self.codes)
+
+    def unreadable(self) -> Array:
+        """In a column of numbers or of dates, which cells are neither that nor empty."""
+        read = self.numbers or self.dates
+        if read is None:
+            return np.zeros(self.codes.size, dtype=bool)
+        odd = (bool, dt.date, dt.time, dt.timedelta) if self.numbers else (bool,)
+        bad = np.array([isinstance(value, odd) for value in self.distinct], dtype=bool)
+        bad[self.is_text] = ~(read.readable | read.blank)
+        if self.dates:
+            bad[self.is_text] &= np.array([not s for s in read_fiscal(self.texts, 12)], dtype=bool)
+        return bad[self.codes]
 
     def as_text(self) -> Typed:
         """The column as labels, with empty cells missing."""

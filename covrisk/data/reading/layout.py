@@ -8,10 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.data.reading.dates import read_dates
 from covrisk.data.reading.numbers import read_numbers
 from covrisk.errors import CovriskError, listing
+from covrisk.tables.labels import SHEET_ERROR
 
 #: One line of a file: texts, or from a workbook also numbers and dates.
 Row: TypeAlias = Sequence[object]
@@ -25,7 +27,16 @@ _TOTAL = re.compile(
 )
 _TOTAL_OF = re.compile(rf"{_SUM}\b.{{0,30}}", re.IGNORECASE)
 _ANY_SUM = re.compile(rf"{_SUM}:?", re.IGNORECASE)
-_UNIT = re.compile(r"\(.*\)|\[.*\]")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[-–%]")
+
+
+def check_cells(cells: int, columns: int, what: str = "It") -> None:
+    """Refuse a table that is too large."""
+    if cells > limits.SHEET_CELLS or columns > limits.TABLE_COLUMNS:
+        raise CovriskError(
+            f"{what} is past the limit of {limits.SHEET_CELLS:,} cells or "
+            f"{limits.TABLE_COLUMNS:,} columns. Remove the rows and columns that are not needed."
+        )
 
 
 def _filled(row: Row) -> list[str]:
@@ -33,6 +44,8 @@ def _filled(row: Row) -> list[str]:
 
 
 def _only_words(texts: list[str]) -> bool:
+    if any(map(SHEET_ERROR.match, texts[:50])):
+        return False
     return not any(read(texts[:50]).readable.any() for read in (read_numbers, read_dates))
 
 
@@ -90,6 +103,7 @@ def lay_out(grid: Sequence[Row], header_row: int | None, before: int, notes: lis
         notes.append(f"Skipped above the header: row {listing(titles)}.")
     names = [" ".join(_name(cell).split()) for cell in grid[header]]
     width = len(names)
+    check_cells(width * sum(map(bool, grid)), width)
     rows, numbers, repeats, short = [], [], [], []
     for number, row in enumerate(grid[header + 1 :], before + header + 2):
         if not (row and str(row[0]).strip()) and not _filled(row):

@@ -97,6 +97,12 @@ class Numbers:
         return self.readings[min(marks, default=".")]
 
 
+def currency_in(text: str) -> str:
+    """The first currency that a text names, in its usual spelling; or nothing."""
+    found = _CURRENCY.search(text)
+    return _SAME_CURRENCY.get(found.group(), found.group()) if found else ""
+
+
 def _read_one(text: str) -> tuple[float, float, str]:
     """The number with a decimal point, the number with a decimal comma, and the currency."""
     text = " ".join(text.translate(_TIDY).split())
@@ -118,8 +124,7 @@ def _read_one(text: str) -> tuple[float, float, str]:
         fits = pattern.fullmatch(match["body"]) and not grouped_mantissa
         value = float(digits + (match["power"] or "")) if fits else np.nan
         values.append(factor * value / divisor if np.isfinite(value) else np.nan)
-    currency = found.group() if found else ""
-    return values[0], values[1], _SAME_CURRENCY.get(currency, currency)
+    return values[0], values[1], currency_in(text) if found else ""
 
 
 def _read_plain(texts: Sequence[str]) -> Numbers | None:

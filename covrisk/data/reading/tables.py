@@ -2,8 +2,9 @@
 
 import hashlib
 import os
-from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
 
@@ -14,15 +15,26 @@ from pandas.api.types import infer_dtype
 from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.data.reading.conversion import RawColumn, check_conventions, convert_columns
-from covrisk.data.reading.grids import check_cells, text_grid, workbook_grid
-from covrisk.data.reading.layout import lay_out, subtotal_rows
-from covrisk.errors import CovriskError, listing, warn
-from covrisk.tables.labels import fold
+from covrisk.data.reading.grids import text_grid
+from covrisk.data.reading.layout import Row, subtotal_rows
+from covrisk.data.reading.parts import Cells, Part, grid_part, parquet_part, stack
+from covrisk.data.reading.workbooks import Sheets, workbook_grids
+from covrisk.errors import CovriskError, check_choice, listing, warn
+from covrisk.tables.labels import SHEET_ERROR, fold
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SOURCE = "covrisk_source"
-#: Columns in order with their names.
-_Columns = Sequence[tuple[str, Sequence[object] | pd.Series]]
+
+
+@dataclass(frozen=True)
+class _How:
+    """The options of `read_table` that find a file's tables."""
+
+    sheet: Sheets
+    all_sheets: bool
+    encoding: str | None
+    delimiter: str | None
+    header_row: int | None
 
 
 class FileRecord(TypedDict, total=False):
@@ -32,6 +44,7 @@ class FileRecord(TypedDict, total=False):
     sha256: str
     notes: list[str]
     runs: list[list[int]]
+    unreadable: list[int]
     fingerprint: str
 
 
@@ -48,9 +61,9 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
-    sheet: str | int | None = None,
+    sheet: Sheets = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -58,14 +71,18 @@ def read_table(
     header_row: int | None = None,
     convert: Collection[str] | None = None,
     text: Collection[str] = (),
+    all_sheets: bool = False,
+    bad_cells: str = "refuse",
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file as it was saved, refusing what is ambiguous.
 
     Parameters
     ----------
-    path : str or path
-    sheet : str or int, optional
-        Needed if a workbook has tables on several sheets. Numbers count from 0.
+    path : str, path or list of them
+        Several files are stacked. A folder is read as the parts of one Parquet table.
+    sheet : str, int or list of them, optional
+        Needed if a workbook has tables on several sheets. Numbers count from 0. Several
+        are stacked.
     decimal : {".", ","}, optional
         Needed if nothing in the file shows what 1.234 means.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -78,81 +95,129 @@ def read_table(
         Read only these columns as numbers or dates, and leave the rest as text.
     text : list of str
         Leave these columns as text.
+    all_sheets : bool
+        Stack every sheet that is not hidden and holds a table.
+    bad_cells : {"refuse", "leave_out"}
+        Text among numbers or dates is kept, and refused when its column is used; or it is taken
+        as empty with a warning, and the data account counts the losses that this leaves out.
     """
     check_conventions(decimal, date_order)
-    path, notes = Path(path), list[str]()
-    try:
-        raw = read_bytes(path)
-        if raw.startswith(b"PAR1"):
-            typed, numbers = _read_parquet(path)
-        else:
-            if raw.startswith(_WORKBOOK_MARKS):
-                grid, before = workbook_grid(path, sheet, notes), 0
-            else:
-                grid, before = text_grid(raw, encoding, delimiter, notes)
-                for note in notes:
-                    warn(f"{path.name}: {note}")
-            check_cells(0, max(map(len, grid), default=0))
-            layout = lay_out(grid, header_row, before, notes)
-            typed = list(zip(layout.names, zip(*layout.rows, strict=False), strict=False))
-            numbers = np.array(layout.numbers)
-        columns = _named(typed, numbers)
+    check_choice("bad_cells", bad_cells, ("refuse", "leave_out"))
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
+    if not paths or (all_sheets and sheet is not None):
+        raise CovriskError("Give at least one file, and sheet= or all_sheets=True but not both.")
+    if len({each.resolve() for each in paths}) < len(paths):
+        raise CovriskError("A file is given twice, which would double its losses. Give it once.")
+    notes, caveats, parts, digest = list[str](), list[str](), list[Part](), hashlib.sha256()
+    how = _How(sheet, all_sheets, encoding, delimiter, header_row)
+    for each in paths:
+        with _naming(each):
+            contents = [read_bytes(file) for file in _files_of(each)]
+            parts += _parts(each, contents[0], how, len(paths) > 1, notes, caveats)
+            digest.update(b"".join(contents))
+    with _naming(listing(paths)):
+        whole = stack(parts, notes, caveats)
+        columns, numbers = _named(whole.columns, whole.numbers), whole.numbers
         texts = {name: values for name, values in columns.items() if isinstance(values, RawColumn)}
         wanted = set(map(fold, texts if convert is None else convert)) - set(map(fold, text))
+        emptied = np.zeros(numbers.size, dtype=bool)
+        for name in texts if bad_cells == "leave_out" else ():
+            if (
+                bad := _bad(texts[name], fold(name) in wanted, fold(name) in map(fold, text))
+            ).any():
+                cells = np.where(bad, "", texts[name].distinct[texts[name].codes])
+                texts[name], emptied = RawColumn.of(cells.tolist(), numbers), emptied | bad
+                caveats.append(f"Took as empty in {name!r}: row {listing(numbers[bad], 20)}.")
         table = pd.DataFrame(columns | convert_columns(texts, decimal, date_order, wanted))
-    except CovriskError as error:
-        raise CovriskError(f"Cannot read {path}. {error}") from None
+    file = listing(each.name for each in paths)
+    for message in caveats:
+        warn(f"{file}: {message}")
     for name, unread in texts.items():
-        for message in _suspicions(name, unread, table[name], numbers):
-            notes.append(message)
-            warn(f"{path.name}: {message}")
+        for message, example in _suspicions(name, unread, table[name], numbers):
+            caveats.append(message)  # which is saved with a model, so it quotes no values
+            warn(f"{file}: {message}{example}")
     starts = np.flatnonzero(np.diff(numbers, prepend=-1) != 1)
     table.attrs[_SOURCE] = {
-        "file": path.name,
-        "sha256": hashlib.sha256(raw).hexdigest(),
-        "notes": notes,
+        "file": file,
+        "sha256": digest.hexdigest(),
+        "notes": notes + caveats,
+        "unreadable": numbers[emptied].tolist(),
         "runs": [starts.tolist(), numbers[starts].tolist()],
         "fingerprint": _fingerprint(table),
     }
     return table
 
 
-def _suspicions(name: str, raw: RawColumn, column: pd.Series, numbers: Array) -> Iterator[str]:
-    """Warnings of what was read as data but may not be."""
+@contextmanager
+def _naming(place: object, verb: str = "Cannot read") -> Iterator[None]:
+    try:
+        yield
+    except CovriskError as error:
+        raise CovriskError(f"{verb} {place}. {error}") from None
+
+
+def _files_of(path: Path) -> list[Path]:
+    parts = sorted(path.rglob("*.parquet")) if path.is_dir() else []
+    return [part for part in parts if part.is_file()] or [path]
+
+
+def _parts(
+    path: Path, raw: bytes, how: _How, several: bool, notes: list[str], caveats: list[str]
+) -> list[Part]:
+    """The tables of one file. If there are `several`, its notes say which they are about."""
+    if raw.startswith(b"PAR1"):
+        return [parquet_part(path)]
+    grids: dict[str, Sequence[Row]]
+    if raw.startswith(_WORKBOOK_MARKS):
+        grids, before = workbook_grids(path, how.sheet, how.all_sheets, notes), 0
+    else:
+        guessed = list[str]()
+        grid, before = text_grid(raw, how.encoding, how.delimiter, guessed)
+        caveats += [f"{path.name}: {note}" if several else note for note in guessed]
+        grids = {"": grid}
+    parts = []
+    for sheet, rows in grids.items():
+        name = f"the sheet {sheet!r}" if len(grids) > 1 else ""
+        name = f"{name} of {path.name}".removeprefix(" of ") if several else name
+        found = list[str]()
+        with _naming(name, "See") if len(grids) > 1 else nullcontext():
+            parts.append(grid_part(name, rows, how.header_row, before, found))
+        notes += [f"In {name}: {note}" if name else note for note in found]
+    return parts
+
+
+def _bad(raw: RawColumn, converted: bool, labels: bool) -> Array:
+    """The cells that cannot be read. In a column of labels, those are a spreadsheet's errors."""
+    if converted and (raw.numbers or raw.dates):
+        return raw.unreadable()
+    errors = [(converted or labels) and bool(SHEET_ERROR.match(str(v))) for v in raw.distinct]
+    return np.array(errors, dtype=bool)[raw.codes]
+
+
+def _suspicions(
+    name: str, raw: RawColumn, column: pd.Series, numbers: Array
+) -> Iterator[tuple[str, str]]:
+    """Warnings of what was read as data but may not be, each with any values that show it."""
     if (rows := subtotal_rows(raw.distinct, raw.codes)).size:
         yield (
             f"Row {listing(numbers[rows])} reads as a total in {name!r}, but was kept. "
-            "If it is one, delete it."
+            "If it is one, delete it.",
+            "",
         )
     few = column.dtype.kind == "f" and raw.distinct.size <= min(200, len(column) / 2)
     if few and len(set(raw.distinct) - {""}) > column.nunique():
         spellings = pd.Series(raw.distinct[raw.codes]).groupby(column).unique()
         if merged := [texts for texts in spellings if len(texts) > 1]:
             yield (
-                f"In {name!r}, {listing(merged[0])} were read as one number. "
-                f"If they are codes, give text=[{name!r}]."
+                f"In {name!r}, different texts were read as one number. If they are codes, give "
+                f"text=[{name!r}].",
+                f" For example, {listing(merged[0])} were read as one number.",
             )
 
 
-def _read_parquet(path: Path) -> tuple[_Columns, Array]:
-    try:
-        from pyarrow import ArrowException, parquet
-    except ImportError:
-        raise CovriskError("Parquet needs the parquet extra: pip install '.[parquet]'.") from None
-    try:
-        size = parquet.read_metadata(path)
-        check_cells(size.num_rows * size.num_columns, size.num_columns)
-        table = pd.read_parquet(path)
-    except (ArrowException, OSError) as error:
-        raise CovriskError(f"It is not a readable Parquet file ({error}).") from None
-    if levels := [name for name in table.index.names if name and name not in table]:
-        table = table.reset_index(levels)
-    table = table.reset_index(drop=True)
-    columns = [(str(name).strip(), column) for name, column in table.items()]
-    return columns, np.arange(len(table)) + 1
-
-
-def _named(columns: _Columns, numbers: Array) -> dict[str, RawColumn | pd.Series]:
+def _named(
+    columns: Sequence[tuple[str, Cells]], numbers: Array
+) -> dict[str, RawColumn | pd.Series]:
     """Columns by name, as `RawColumn` unless the file gave them a type."""
     named: dict[str, RawColumn | pd.Series] = {}
     for position, (name, values) in enumerate(columns, 1):
@@ -166,9 +231,6 @@ def _named(columns: _Columns, numbers: Array) -> dict[str, RawColumn | pd.Series
         raw = RawColumn.of(values, numbers)
         if name or any(raw.distinct):
             named[key] = raw
-    uses = Counter(fold(name) for name, _ in columns if name)
-    if doubled := [name for name, count in uses.items() if count > 1]:
-        raise CovriskError(f"More than one column is named {doubled[0]!r}. Rename one.")
     return named
 
 

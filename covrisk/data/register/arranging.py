@@ -19,7 +19,7 @@ from covrisk.data.register.marks import PLACEHOLDER_AMOUNT, pile_at_largest, pla
 from covrisk.data.register.options import Options
 from covrisk.data.window import Window, placeholders
 from covrisk.errors import CovriskError, listing
-from covrisk.tables.marks import capped_column, weight_column
+from covrisk.tables.marks import CAPPED, capped_column, weight_column
 from covrisk.tables.reasons import set_aside
 
 #: Decimal years this close, under half a day, are one time that was rounded.
@@ -133,8 +133,8 @@ def _with_entries(options: Options, table: pd.DataFrame, entries: Entries) -> pd
     read = {options.amount: entries.amounts}
     if options.event and table[options.date].dtype.kind == "M":
         read[options.date] = entries.spans.first.astype("datetime64[s]")
-    if options.capped and entries.capped is not None:
-        read[options.capped] = entries.capped
+    if entries.capped is not None:
+        read[CAPPED] = entries.capped
     if options.weights:
         needed = set_aside(entries.reasons)[0] & (entries.amounts > 0)
         read[options.weights] = weight_column(table, options.weights, needed)
@@ -241,7 +241,5 @@ def arrange(
         observed=observed,
         cell_of_loss=cell_of_loss,
         year_end=calendar.year_end,
-        capped=options.capped,
-        weights=options.weights,
     )
     return Arranged(panel, earlier)

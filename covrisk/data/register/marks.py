@@ -1,10 +1,14 @@
-"""The columns that mark a loss as capped or give it a weight, and amounts that are no amounts."""
+"""Rows that stand for several losses, and amounts that are not what they seem."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from covrisk import limits
 from covrisk.arrays import Array
-from covrisk.errors import listing
+from covrisk.data.panel import Panel
+from covrisk.errors import CovriskError, listing
 
 PLACEHOLDER_AMOUNT = "placeholder amount, next to zero"
 #: Amounts below this, and this many times smaller than the next, stand for "no loss".
@@ -22,6 +26,31 @@ def placeholder_amounts(amounts: Array) -> Array:
     steps = np.append(np.unique(amounts[tiny]), amounts[positive & ~tiny].min())
     wide = np.flatnonzero(np.diff(np.log(steps)) > np.log(_GAP))
     return tiny & (amounts <= (steps[wide[-1]] if wide.size else 0.0))
+
+
+def repeated(panel: Panel, weights: str) -> Panel:
+    """The panel with each loss as often as its weight, so that every analysis allows for it."""
+
+    def copies(table: pd.DataFrame) -> Array:
+        values = table[weights].to_numpy(dtype=float)
+        if (parts := values % 1 != 0).any():
+            raise CovriskError(
+                f"Column {weights!r} must hold whole numbers, since losses are also counted: see "
+                f"row {listing(table.index[parts])}. Severity.fit takes any weights."
+            )
+        if values.sum() > limits.WEIGHTED_LOSSES:
+            raise CovriskError(
+                f"The weights add up to more than the limit of {limits.WEIGHTED_LOSSES:,} losses."
+            )
+        return np.repeat(np.arange(len(table)), values.astype(int))
+
+    rows, external = copies(panel.losses), panel.external
+    return replace(
+        panel,
+        losses=panel.losses.iloc[rows],
+        cell_of_loss=panel.cell_of_loss[rows],
+        external=None if external is None else external.iloc[copies(external)],
+    )
 
 
 def pile_at_largest(amounts: pd.Series) -> list[str]:

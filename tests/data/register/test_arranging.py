@@ -88,7 +88,7 @@ def test_earlier_losses_narrow_the_default_models_interval():
 
 def test_all_unreadable_dates_are_named_at_once():
     dates = BASE["date"].astype(str).mask(BASE.index % 300 == 7, "tbc")
-    with pytest.raises(cr.CovriskError, match=r"row 7 holds 'tbc', row 307 .* row 607 .* all 3"):
+    with pytest.raises(cr.CovriskError, match=r"row 7, 307, 607 holds 'tbc'. Correct all 3"):
         cr.LossData(BASE.assign(date=dates))
 
 

@@ -61,7 +61,9 @@ def test_the_rule_dates_an_event(rule, year):
 def test_an_event_in_two_units_goes_to_the_larger_and_keeps_any_cap():
     table = POSTINGS[:2].assign(line=["y", "x"], capped=["yes", ""])
     data = cr.LossData(table, by="line", event="event", capped="capped")
-    assert data.losses[["line", "loss", "capped"]].to_numpy().tolist() == [["x", 130.0, True]]
+    assert data.losses[["line", "loss", "covrisk_capped"]].to_numpy().tolist() == [
+        ["x", 130.0, True]
+    ]
     assert "more than one unit (row 0)" in data.warnings[0]
 
 

@@ -1,0 +1,183 @@
+"""The encoding of a text file: marked, or judged by how plausible its words are in each code page.
+
+A reading's cost is roughly minus the log of its chance, so only differences between costs matter.
+"""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
+
+from covrisk.errors import CovriskError, listing
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+#: For each code page, its languages' letters beyond ASCII: the common ones, and then rarer ones.
+_LANGUAGES = {
+    "cp1252": [
+        "äöü ß", "éèàê çôîâùûëïœ", "áéíóñ úü", "ãçáéí óõêôâàú", "à èéìòù", "åäö é", "åæø é",
+    ],
+    "cp1250": [
+        "łęąóśż ćńź", "áíéýěčřšž ůúňťď", "áíéýčšžú ľťňôäóďĺŕ", "áéóöőí üúű",
+        "ăâîşţ", "čšžć đ",
+    ],
+    "cp1254": ["ıüşçğöİ âîû"],
+    "cp1257": ["ėšųįąūž čę", "āēīšū ņļžģķč", "äõü öšž"],
+    "cp1251": ["оеаинтсрвлі кмдпуяыьгзбчй хжшюцщэфъёїєґ"],
+    "cp1253": ["αοιετσνηυρπκ μλςάέίόήωδγ χθύώφβξζψϊϋΐΰ"],
+    "cp932": [],
+    "gb18030": [],
+}  # fmt: skip
+#: The cost of a letter in each of those tiers, in Latin and in other alphabets.
+_LATIN, _OTHER = (4.6, 5.8), (2.8, 3.8, 5.3)
+_FOREIGN, _ODD, _SYMBOL, _IDEOGRAPH = 12.0, 6.0, 3.0, 6.5
+#: The cost of a word in another language than the file's, and of a code page that is not Western.
+_LOAN, _NOT_WESTERN = 3.0, 2.5
+#: A reading that costs less than this above the best cannot be ruled out.
+_DOUBT = 1.5
+_SYMBOLS = "€£¥°§–—‘’‚“”„…«»·•×½¼²³µ®©™‰ºª№¿¡´\xa0"
+#: Western letters in places where their languages never put them.
+_MISPLACED = re.compile(
+    r"[ìòùà][a-z]|è(?![b-df-hj-np-tv-z]{1,2}[eé]|s?\b)|ñ(?![aeiouáéíóú])|(?<![aeiouáéíóú])ñ"
+    r"|ã(?![oes]|\b)|õ(?!e)|[øæ][aeiouyáéíý]|[aeiou]æ|ç(?![aouãõâéêóúû]|\b)"
+    r"|(?<![aeiou])[ëï]|[zkij]ê"
+)
+_ODD_SHAPE = re.compile(r"[a-z][^\x00-\u024f]|[^\x00-\u024f][a-z]", re.IGNORECASE)
+_TOKENS = 2_000
+
+
+def _letter_cost(letter: str, language: str) -> float:
+    tiers = language.split()
+    costs = _LATIN if tiers[0][0] < "\u0250" else _OTHER
+    found = (c for c, tier in zip(costs, tiers, strict=False) if letter in tier + tier.upper())
+    return next(found, _FOREIGN)
+
+
+def _wide_cost(letter: str, page: str) -> float:
+    """Both code pages keep their everyday characters in known ranges of first bytes."""
+    code = letter.encode(page)
+    if page == "cp932":
+        if len(code) == 1:
+            return 5.5  # half-width kana
+        return 4.5 if code[0] <= 0x83 else _IDEOGRAPH if 0x88 <= code[0] <= 0x98 else _FOREIGN
+    usual = (
+        len(code) == 2 and code[1] >= 0xA1 and (0xB0 <= code[0] <= 0xD7 or code[0] in b"\xa1\xa3")
+    )
+    return _IDEOGRAPH if usual else _FOREIGN + 1
+
+
+def _shape_cost(word: str, page: str) -> float:
+    """What a word costs whatever its language: capitals inside it, and alphabets that are mixed."""
+    oddities = 0.0
+    for a, b in pairwise(word):
+        oddities += a.islower() and b.isupper() and not (a + b).isascii()
+    oddities += len(_ODD_SHAPE.findall(word)) + (len(word) == 1 and word > "\u0250") / 2
+    if page == "cp1252":
+        oddities += len(_MISPLACED.findall(word.lower()))
+    return _ODD * oddities
+
+
+def _symbol_costs(text: str) -> Iterator[float]:
+    for match in re.finditer(r"[^\x00-\x7f]", text):
+        symbol, at = match[0], match.start()
+        if not _is_letter(symbol):
+            before, after = (c.isalpha() for c in (text[at - 1 : at], text[at + 1 : at + 2]))
+            inside = (before and after and symbol not in "’´–—\xa0") or (after and symbol in "£¥³")
+            wide = unicodedata.east_asian_width(symbol) in "WF"
+            yield _SYMBOL if (symbol in _SYMBOLS and not inside) or wide else _FOREIGN
+
+
+def _is_letter(character: str) -> bool:
+    return character.isalpha() and character not in _SYMBOLS
+
+
+def _cost(text: str, page: str) -> float:
+    spaced = "".join(c if _is_letter(c) else " " for c in text)
+    words = {word for word in spaced.split() if not word.isascii()}
+    cost = sum(_symbol_costs(text)) + sum(_shape_cost(word, page) for word in words)
+    letters = [[c for c in word if not c.isascii()] for word in words]
+    if not _LANGUAGES[page]:
+        return cost + sum(_wide_cost(c, page) for word in letters for c in word) + _NOT_WESTERN
+    by_language = [
+        [sum(_letter_cost(c, language) for c in word) for word in letters]
+        for language in _LANGUAGES[page]
+    ]
+    as_loans = [min(costs) + _LOAN for costs in zip(*by_language, strict=True)]
+    cost += min(sum(map(min, costs, as_loans)) for costs in by_language)
+    return cost + (0.0 if page == "cp1252" else _NOT_WESTERN)
+
+
+def _refuse_mixed(raw: bytes) -> None:
+    """Refuse UTF-8 with lines in a code page, since one label would be read in two ways."""
+    modern, legacy, latin = list[int](), list[int](), False
+    for number, line in enumerate(raw.splitlines(), 1):
+        if not line.isascii():
+            try:
+                text = line.decode("utf-8")
+            except UnicodeDecodeError:
+                legacy.append(number)
+            else:
+                modern.append(number)
+                latin = latin or not re.search("[^\x00-\xff\u2010-\u20ac]", text)
+    # Bytes of other alphabets are now and then valid UTF-8 by chance, but seldom as Latin letters.
+    if latin or len(modern) >= len(legacy):
+        raise CovriskError(
+            f"Line {listing(legacy)} is not UTF-8, but line {modern[0]} is. Save the whole file in "
+            "one encoding."
+        )
+
+
+def _code_page(raw: bytes) -> str:
+    # Each distinct word counts once, so that a sign in every row cannot outvote the labels.
+    lines = (line for line in raw.splitlines() if not line.isascii())
+    fields = (f for line in lines for f in re.split(rb'[\t ;,"]', line) if not f.isascii())
+    tokens = dict.fromkeys(re.sub(rb"[0-9.]{2,}", b"0", field) for field in fields)
+    sample, readings = b" ".join(islice(tokens, _TOKENS)), dict[str, tuple[float, str]]()
+    for page in _LANGUAGES:
+        with suppress(UnicodeError):
+            text = sample.decode(page)
+            found = _cost(text, page), page
+            if text not in readings or found[0] < readings[text][0]:
+                readings[text] = found
+    ranked = sorted(readings, key=lambda text: readings[text][0])
+    if not ranked:
+        return "cp1252"
+    rivals = [text for text in ranked if readings[text][0] < readings[ranked[0]][0] + _DOUBT]
+    if len(rivals) > 1:
+        words = [text.split(" ") for text in rivals]
+        differing = next((own for own in zip(*words, strict=False) if len(set(own)) > 1), rivals)
+        named = (f"{readings[t][1]} ({w[:30]!r})" for t, w in zip(rivals, differing, strict=True))
+        raise CovriskError(
+            f"It is not UTF-8, and could be {' or '.join(named)}. Name the code page with "
+            "encoding= (--encoding)."
+        )
+    return readings[ranked[0]][1]
+
+
+def detect_encoding(raw: bytes, notes: list[str]) -> str:
+    """The encoding, refused if more than one is plausible. A code page adds a note."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    with suppress(UnicodeDecodeError):
+        raw.decode("utf-8")
+        return "utf-8"
+    if b"\x00" in raw:  # it is no text at all, which is said later
+        return "latin-1"
+    _refuse_mixed(raw)
+    encoding = _code_page(raw)
+    notes.append(
+        f"It is not UTF-8, and was read as {encoding}. If its accented letters look wrong, "
+        "name the code page with encoding= (--encoding)."
+    )
+    return encoding

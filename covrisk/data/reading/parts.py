@@ -1,0 +1,95 @@
+"""Files and sheets as named columns of cells, and several of them stacked."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from covrisk.arrays import Array
+from covrisk.data.reading.layout import Row, check_cells, lay_out
+from covrisk.errors import CovriskError, listing
+from covrisk.tables.frames import as_frame
+from covrisk.tables.labels import fold
+
+Cells = Sequence[object] | pd.Series
+
+
+@dataclass(frozen=True)
+class Part:
+    """One table: its `name` for messages, its columns in order, and each row's number."""
+
+    name: str
+    columns: Sequence[tuple[str, Cells]]
+    numbers: Array
+
+    def __post_init__(self) -> None:
+        uses = Counter(fold(name) for name, _ in self.columns if name)
+        if doubled := [name for name, count in uses.items() if count > 1]:
+            raise CovriskError(f"More than one column is named {doubled[0]!r}. Rename one.")
+
+
+def grid_part(
+    name: str, grid: Sequence[Row], header_row: int | None, before: int, notes: list[str]
+) -> Part:
+    """The table in a grid whose first row is row ``before + 1`` of its file."""
+    check_cells(0, max(map(len, grid), default=0))
+    layout = lay_out(grid, header_row, before, notes)
+    columns = list(zip(layout.names, zip(*layout.rows, strict=False), strict=False))
+    return Part(name, columns, np.array(layout.numbers))
+
+
+def parquet_part(path: Path) -> Part:
+    """A Parquet file, or a folder of them."""
+    try:
+        from pyarrow import ArrowException, dataset
+    except ImportError:
+        raise CovriskError("Parquet needs the parquet extra: pip install '.[parquet]'.") from None
+    try:
+        found = dataset.dataset(path, format="parquet", partitioning="hive")
+        check_cells(found.count_rows() * len(found.schema), len(found.schema))
+        if any(
+            set(f.physical_schema.names) - set(found.schema.names) for f in found.get_fragments()
+        ):
+            raise CovriskError("Its parts have different columns. Give them as a list of files.")
+        table = as_frame(found.to_table(), "the table")
+    except (ArrowException, OSError) as error:
+        raise CovriskError(f"It is not a readable Parquet file ({error}).") from None
+    if levels := [name for name in table.index.names if name and name not in table]:
+        table = table.reset_index(levels)
+    table = table.reset_index(drop=True)
+    columns = [(str(name).strip(), column) for name, column in table.items()]
+    return Part(path.name, columns, np.arange(len(table)) + 1)
+
+
+def stack(parts: Sequence[Part], notes: list[str], caveats: list[str]) -> Part:
+    """The parts one below another, with their columns matched by name."""
+    if len(parts) == 1:
+        return parts[0]
+    keyed = [{fold(n) or str(i): cells for i, (n, cells) in enumerate(p.columns)} for p in parts]
+    names = {fold(n) or str(i): n for p in parts[::-1] for i, (n, _) in enumerate(p.columns)}
+    names = {key: names[key] for own in keyed for key in own}
+    check_cells(len(names) * sum(part.numbers.size for part in parts), len(names))
+    for part, own in zip(parts, keyed, strict=True):
+        lacking = [repr(name) for key, name in names.items() if name and key not in own]
+        if 2 * len(own.keys() & keyed[0].keys()) <= len(keyed[0]):
+            raise CovriskError(
+                f"{part.name} has other columns than {parts[0].name}, so they cannot be stacked. "
+                "Give them the same names, or leave one out."
+            )
+        if lacking:
+            caveats.append(f"{part.name} has no column {listing(lacking)}, which is empty there.")
+    columns: list[tuple[str, Cells]] = []
+    for key, name in names.items():
+        pieces = [own.get(key, [""] * p.numbers.size) for p, own in zip(parts, keyed, strict=True)]
+        typed = [piece for piece in pieces if isinstance(piece, pd.Series)]
+        whole = len(typed) == len(pieces)
+        columns.append((name, pd.concat(typed, ignore_index=True) if whole else [*chain(*pieces)]))
+    step = 10 ** max(len(str(max(part.numbers.max(initial=0) for part in parts))), 3)
+    starts = [f"{step * i:,} for {part.name}" for i, part in enumerate(parts, 1)]
+    notes.append(f"Stacked. A row's number is its own plus {listing(starts, len(starts))}.")
+    numbers = np.concatenate([step * i + part.numbers for i, part in enumerate(parts, 1)])
+    return Part(parts[0].name, columns, numbers)

@@ -1,0 +1,41 @@
+"""Fonts for labels whose letters the default font lacks."""
+
+from functools import cache
+
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from covrisk.errors import listing, warn
+
+
+@cache
+def _letters(path: str) -> frozenset[str]:
+    try:
+        return frozenset(map(chr, font_manager.get_font(path).get_charmap()))
+    except (OSError, RuntimeError):  # a font that was removed, or that cannot be scaled
+        return frozenset()
+
+
+@cache
+def _family_with(letters: frozenset[str]) -> str | None:
+    fonts = sorted(font_manager.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name))
+    # The last resort has a box for every letter.
+    usable = (font for font in fonts if "Last Resort" not in font.name)
+    return next((font.name for font in usable if letters <= _letters(font.fname)), None)
+
+
+def supply_fonts(figure: Figure) -> None:
+    """Give each text an installed font that has its letters, and warn where there is none."""
+    usual, boxed = _letters(font_manager.findfont(font_manager.FontProperties())), []
+    for text in figure.findobj(Text):
+        if lacking := frozenset(text.get_text()) - usual - {"\n"}:
+            if family := _family_with(lacking):
+                text.set_fontfamily([*text.get_fontfamily(), family])
+            else:
+                boxed.append(text.get_text())
+    if boxed:
+        warn(
+            f"No installed font has the letters of {listing(dict.fromkeys(boxed), 3)}, so plots "
+            "show boxes there. Install one that has, such as Noto Sans CJK."
+        )

@@ -1,0 +1,39 @@
+"""Tables of other libraries as pandas DataFrames."""
+
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import pandas as pd
+
+from covrisk.errors import CovriskError
+
+
+@runtime_checkable
+class ForeignTable(Protocol):
+    """A polars DataFrame, or an Arrow table."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The same table."""
+
+
+TableLike: TypeAlias = pd.DataFrame | ForeignTable
+
+
+def as_frame(table: object, role: str) -> pd.DataFrame:
+    """The table as a DataFrame whose columns are pandas' own, and not Arrow's."""
+    if isinstance(table, pd.DataFrame):
+        places = [i for i, dtype in enumerate(table.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+        if places:
+            import pyarrow
+
+            table = table.copy()
+            for place in places:
+                table.isetitem(place, pyarrow.array(table.iloc[:, place]).to_pandas().array)
+        return table
+    if not isinstance(table, ForeignTable):
+        raise CovriskError(f"Give {role} as a DataFrame; read a file with read_table(path).")
+    try:
+        return as_frame(table.to_pandas(), role)
+    except ImportError:
+        raise CovriskError(
+            "A polars table needs the parquet extra: pip install '.[parquet]'."
+        ) from None
