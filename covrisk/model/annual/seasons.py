@@ -67,7 +67,7 @@ class SeasonalColumns:
         """The rows, each moved to the given season of its own year."""
         data, per_year = self.data, self.data.calendar.per_year
         own = season_of(data, rows)
-        moved = rows.assign(**{data.period: season + 1})
+        moved = rows.assign(**{data.period: data.calendar.columns(season)[data.period]})
         if own is not None:
             moved[_SEASON_TIME] = rows["time"] + (season - own) / per_year
         for name, values in self.covariates.items():
