@@ -59,7 +59,7 @@ def test_firm_wide_capital(example):
     (matrix,) = tables(example, "(all)")
     counts = pd.crosstab(example.internal["line"], example.internal["event"], margins=True)
     assert matrix.to_numpy().tolist() == counts.to_numpy().tolist()
-    assert len(example.scaled) == counts.isin([1, 2, 3, 4]).sum(axis=None)
+    assert len(example.scaled) == counts.isin([1, 2, 3, 4]).to_numpy().sum()
     assert_allclose(example.boot.fit.parameters()["xi"], 0.6, atol=0.03)
 
     totals = pd.concat(tables(example, "diversification"))

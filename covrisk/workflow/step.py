@@ -73,4 +73,7 @@ def stacked(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Tables one above another, with a first column that names each."""
     for name, table in tables.items():
         table.insert(0, column, name, allow_duplicates=True)
-    return pd.concat(tables.values(), ignore_index=True)
+    # An empty column must not decide the type of the others'.
+    filled = [table.dropna(axis=1, how="all") for table in tables.values() if len(table)]
+    columns = list(dict.fromkeys(name for table in tables.values() for name in table.columns))
+    return pd.concat(filled or tables.values(), ignore_index=True).reindex(columns=columns)
