@@ -64,7 +64,9 @@ def test_firm_wide_capital(example):
 
     totals = pd.concat(tables(example, "diversification"))
     independent, gaussian, student, summed = totals["var"]
-    assert independent < gaussian < student < summed
+    # The units are independent, so no correlation is estimated, and only the t copula adds risk.
+    assert gaussian == pytest.approx(independent, rel=0.005)
+    assert gaussian < student < summed
     assert_allclose(totals["sum_of_var"], summed)
     assert_allclose(totals["diversification"], 1 - totals["var"] / summed, atol=1e-12)
 

@@ -90,6 +90,11 @@ def shrink(
     for _ in range(_ROUNDS):
         central = solve(problem, y[None], start, strengths / weight, select=False, tolerance=1e-6)
         if central.status[0] == Status.FAILED:
+            # With few cells, the REML correction to a dispersion can circle for ever. Penalties
+            # with a df go without it.
+            plain = replace(problem, penalties=[Penalty(place, 1.0) for place, _ in priors])
+            central = solve(plain, y[None], start, strengths / weight, select=False, tolerance=1e-6)
+        if central.status[0] == Status.FAILED:
             raise CovriskError(
                 "The effects of the units and KRIs could not be fitted. Check the KRIs for wild "
                 "values, or leave them out."

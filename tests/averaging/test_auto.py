@@ -194,3 +194,9 @@ def test_a_kri_that_moves_only_the_tail_is_found(bank):
     assert slope == pytest.approx(0.3, abs=0.1)
     assert table.loc["turnover", "p_value"].max() < 0.05
     assert table.loc["audit_score", "percent"].abs().max() < 5
+
+
+def test_a_steep_last_fall_is_fitted_and_questioned():
+    counts = [130, 145, 138, 131, 114, 123, 114, 97, 78, 21]
+    with pytest.warns(cr.CovriskWarning, match="the fall is no trend"):
+        assert 21 < last(register(counts, YEARS[:10]))["rate"] < 120

@@ -34,6 +34,7 @@ _LANGUAGES = {
     "cp1253": ["αοιετσνηυρπκ μλςάέίόήωδγ χθύώφβξζψϊϋΐΰ"],
     "cp932": [],
     "gb18030": [],
+    "cp949": [],
 }  # fmt: skip
 #: The cost of a letter in each of those tiers, in Latin and in other alphabets.
 _LATIN, _OTHER = (4.6, 5.8), (2.8, 3.8, 5.3)
@@ -61,12 +62,14 @@ def _letter_cost(letter: str, language: str) -> float:
 
 
 def _wide_cost(letter: str, page: str) -> float:
-    """Both code pages keep their everyday characters in known ranges of first bytes."""
+    """These code pages keep their everyday characters in known ranges of first bytes."""
     code = letter.encode(page)
     if page == "cp932":
         if len(code) == 1:
             return 5.5  # half-width kana
         return 4.5 if code[0] <= 0x83 else _IDEOGRAPH if 0x88 <= code[0] <= 0x98 else _FOREIGN
+    if page == "cp949":  # Its syllables share the bytes of Chinese, but fewer of them.
+        return _IDEOGRAPH - 0.5 if 0xB0 <= code[0] <= 0xC8 and code[-1] >= 0xA1 else _FOREIGN + 1
     usual = (
         len(code) == 2 and code[1] >= 0xA1 and (0xB0 <= code[0] <= 0xD7 or code[0] in b"\xa1\xa3")
     )
