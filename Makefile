@@ -36,6 +36,7 @@ studies: .venv/installed
 	.venv/bin/python benchmarks/percent_coverage.py
 	.venv/bin/python benchmarks/correlations.py
 	.venv/bin/python benchmarks/delays.py
+	.venv/bin/python benchmarks/ahead.py
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

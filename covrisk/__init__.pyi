@@ -1,4 +1,6 @@
 # The public names. lazy_loader reads this file at run time, and so do editors and mypy.
+from .analysis.ahead.experts import with_experts as with_experts
+from .analysis.ahead.projection import project as project
 from .analysis.bias.rce import reduced_bias as reduced_bias
 from .analysis.diagnostics.backtest import backtest as backtest
 from .analysis.diagnostics.crosscheck import cross_check as cross_check
@@ -17,6 +19,7 @@ from .analysis.kri.effects import partial_effects as partial_effects
 from .analysis.kri.response import response_curve as response_curve
 from .analysis.kri.response import reverse_stress as reverse_stress
 from .analysis.kri.screening import screen_kris as screen_kris
+from .analysis.kri.selecting import select_kris as select_kris
 from .analysis.kri.sensitivity import sensitivity as sensitivity
 from .analysis.kri.sensitivity import stress as stress
 from .analysis.kri.shifts import Shift as Shift
@@ -30,6 +33,7 @@ from .analysis.selection.unseen import unseen_losses as unseen_losses
 from .averaging.front import Auto as Auto
 from .averaging.front import auto as auto
 from .averaging.front import load as load
+from .capital.basel import basel_standardised as basel_standardised
 from .capital.basel import basic_indicator as basic_indicator
 from .capital.basel import standardised_charge as standardised_charge
 from .capital.compound import Compound as Compound
@@ -49,6 +53,7 @@ from .distributions.gamma import LogGamma as LogGamma
 from .distributions.gpd import GPD as GPD
 from .distributions.gpd import Exponential as Exponential
 from .distributions.gpd import Lomax as Lomax
+from .distributions.layers import Layer as Layer
 from .distributions.lognormal import LogNormal as LogNormal
 from .distributions.logt import LogT as LogT
 from .distributions.mixture import Mixture as Mixture

@@ -33,7 +33,7 @@ _EQUIVALENTS = {
         "ns rcs": "cr(x, df=4) for a natural spline",
         "pb ps cs lo l": "s(x)",
         "cc cy pbc": 's(x, bs="cc")',
-        "ti t2": "s(x, by=z) for an effect that varies with another column",
+        "ti t2": "te(x, z), or s(x, by=z) for an effect that varies with another column",
         "random": "re(group)",
         "c ordered as_factor f": "C(x)",
         "relevel": 'C(x, Treatment("reference"))',

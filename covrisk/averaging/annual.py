@@ -51,7 +51,9 @@ class UnitModel:
             if self.scale.ndim > 1
             else np.zeros((), int)
         )
-        scale = self.scale[..., None] if spare_axis else self.scale
+        scale = self.scale
+        if spare_axis:
+            curve, scale = curve[..., None], scale[..., None]
         losses = PiecewisePareto(self.curves, curve, self.origin, scale)
         return losses if self.largest is None else Capped(losses, self.largest)
 
@@ -79,10 +81,11 @@ class UnitModel:
         share = 1 / np.mean(1 / np.maximum(whole.sf(self.floors), 1e-12), axis=-1)
         return share, Averaged(whole.truncate(self.floors), np.full(count, 1 / count))
 
-    def period(self, observed: Array) -> Compound:
+    def period(self, observed: Array, season: Array | None = None) -> Compound:
         """The loss recorded in each row's own period, of which the share `observed` is observed."""
         share, severity = self.recorded()
-        mean = self.means[np.arange(self.season.size), self.season] * observed * share
+        season = self.season if season is None else season % self.means.shape[-1]
+        mean = self.means[..., np.arange(season.size), season] * observed * share
         with quiet():
             return Compound(NegativeBinomial(mean, 1 / self.variance), severity)
 

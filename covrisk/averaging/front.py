@@ -27,7 +27,7 @@ from covrisk.errors import CovriskError, check_count, warn
 from covrisk.model import saving
 from covrisk.model.fit import LossFit, LossModel, fitted_of
 from covrisk.model.packing import Packed
-from covrisk.model.results import capital_table
+from covrisk.model.results import Insurance, capital_table, with_insurance
 from covrisk.model.source import Result, check_confidence, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed
 from covrisk.regression.result import Summary
@@ -129,6 +129,7 @@ class Auto(LossFit):
         at: RowsLike | None = None,
         ground_up: bool = False,
         interval: str | None = None,
+        insurance: Insurance = None,
         **options: Unpack[SimulationOptions],
     ) -> pd.DataFrame:
         """Value at risk of one year's loss in each cell, with the columns of a `Bootstrap`'s.
@@ -138,7 +139,7 @@ class Auto(LossFit):
         level : float or sequence
         confidence : float
             Of the interval from `lower` to `upper`. A method's name is taken as `method`.
-        method, at, ground_up, **options
+        method, at, ground_up, insurance, **options
             As for `LossFit.capital`. There are no ground-up figures.
         interval : str, optional
             It has no effect, since the draws are of a posterior.
@@ -147,10 +148,12 @@ class Auto(LossFit):
             method, confidence = confidence, 0.95
         source = self._source
         rows, levels = source.scope.rows_at(at), check_levels(level)
-        if not source.replicates:
-            return capital_table(source, rows, levels, method, ground_up, **options)
-        check_confidence(source, confidence)
-        return with_intervals(source, rows, levels, confidence, method, ground_up, **options)
+        if source.replicates:
+            check_confidence(source, confidence)
+            table = with_intervals(source, rows, levels, confidence, method, ground_up, **options)
+        else:
+            table = capital_table(source, rows, levels, method, ground_up, **options)
+        return with_insurance(table, source, rows, insurance, ground_up)
 
     def parameters(  # type: ignore[override]
         self, confidence: float | RowsLike | None = 0.95, *, at: RowsLike | None = None

@@ -146,7 +146,7 @@ class AverageModel:
         return rate, offset, np.hstack([scale, self._loss_moves(rows, units, change)])
 
     def _models(
-        self, rows: pd.DataFrame, change: Change | None, with_draws: bool
+        self, rows: pd.DataFrame, change: Change | None, with_draws: bool, recorded: bool
     ) -> Iterator[UnitModel]:
         data, coefficients = self.data, self.fitted
         if with_draws and self.drawn:
@@ -154,7 +154,7 @@ class AverageModel:
             coefficients = Coefficients(*(np.vstack([own, drawn]) for own, drawn in pairs))
         units, season = data.unit_of(rows), season_of(data, rows)
         designs = [self._designs(rows, units, move) for move in (_unchanged, change) if move]
-        floors = self.floors.of_rows(rows) if self.floors.vary and not with_draws else None
+        floors = self.floors.of_rows(rows) if self.floors.vary and recorded else None
         for unit in np.unique(units).tolist():
             positions, hazards = np.flatnonzero(units == unit), self.hazards[unit][None]
             if with_draws and self.drawn:
@@ -195,7 +195,7 @@ class AverageModel:
                 "The default model says nothing about losses below the collection threshold. "
                 'Ground-up figures need an explicit model with treatment="truncated".'
             )
-        return list(self._models(rows, change, with_draws=False))
+        return list(self._models(rows, change, with_draws=False, recorded=True))
 
     def draws(
         self,
@@ -206,9 +206,17 @@ class AverageModel:
         change: Change | None = None,
     ) -> Iterator[Drawn]:
         """Draws of annual loss, a few rows at a time."""
-        for model in self._models(rows, change, with_draws=True) if self.drawn else ():
+        for model in (
+            self._models(rows, change, with_draws=True, recorded=False) if self.drawn else ()
+        ):
             before = model.annual()
             yield Drawn(model.positions, before, model.after.annual() if model.after else before)
+
+    def period_draws(self, rows: pd.DataFrame, observed: Array, season: Array) -> Iterator[Drawn]:
+        """Draws of one period's loss as `before`, with those of a whole year as `after`."""
+        for model in self._models(rows, None, with_draws=True, recorded=True) if self.drawn else ():
+            at = model.positions
+            yield Drawn(at, model.period(observed[at], season[at]), model.annual())
 
     def exponential_residuals(self) -> Array:
         """−log S of each loss above its threshold, under its own cell's distribution."""

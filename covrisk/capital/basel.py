@@ -1,4 +1,4 @@
-"""Basel II's two charges from gross income, for comparison with a model's."""
+"""The Basel charges that need no model, for comparison with a model's."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.distributions.parametric import FINITE, checked
-from covrisk.errors import CovriskError, unknown
+from covrisk.data.inflation import PRICE_FACTOR
+from covrisk.data.loss_data import LossData, panel_of
+from covrisk.distributions.parametric import FINITE, NON_NEGATIVE, POSITIVE, checked
+from covrisk.errors import CovriskError, listing, unknown, warn
+from covrisk.tables.marks import warn_if_capped
 
 Income = pd.DataFrame | pd.Series | Array | Sequence[float] | Mapping[str, Sequence[float]]
 _ALPHA = 0.15
@@ -22,6 +25,9 @@ _BETAS = {
     "Asset Management": 0.12,
     "Retail Brokerage": 0.12,
 }
+#: Basel III's buckets of the business indicator, in euros, with their marginal coefficients.
+_BUCKETS, _COEFFICIENTS = np.array([0.0, 1e9, 30e9, np.inf]), np.array([0.12, 0.15, 0.18])
+_SMALLEST_EVENT, _FEWEST_YEARS, _MOST_YEARS = 20_000, 5, 10
 
 
 def _last_three(income: pd.DataFrame) -> Array:
@@ -60,3 +66,65 @@ def standardised_charge(gross_income: Income) -> float:
             raise unknown("Basel business line", line, _BETAS)
     yearly = _last_three(table) @ [betas[_key(line)] for line in table.columns]
     return float(np.maximum(yearly, 0.0).mean())
+
+
+def _yearly_totals(register: LossData, smallest: float) -> Array:
+    """The total of the events from `smallest` up in each whole year, in the prices of the day."""
+    data = panel_of(register)
+    warn_if_capped(data.losses, "The loss component")
+    amounts = data.losses[data.amount] / data.losses.get(PRICE_FACTOR, 1.0)
+    by_period = pd.Series(data.observed).groupby([data.cells["year"], data.cells["time"]]).max()
+    shares = by_period.groupby(level=0).sum() / data.calendar.per_year
+    # Restating and its inverse may round an event of exactly that size down.
+    counted = amounts.where(amounts >= smallest * (1 - 1e-12), 0.0)
+    totals = (
+        counted.groupby(data.losses["year"].to_numpy()).sum().reindex(shares.index, fill_value=0.0)
+    )
+    if (partial := shares < 0.95).any():
+        warn(f"The loss component leaves out incomplete years: {listing(shares.index[partial])}.")
+    return totals[~partial].to_numpy()
+
+
+def basel_standardised(
+    business_indicator: float,
+    annual_losses: LossData | pd.Series | Array | Sequence[float] | None = None,
+    *,
+    per_euro: float = 1.0,
+) -> pd.Series:
+    """Capital under the standardised approach of Basel III.
+
+    Parameters
+    ----------
+    business_indicator : float
+    annual_losses : sequence or LossData, optional
+        Each year's net loss, oldest first; or a register, whose events from €20,000 are added up.
+        The last ten years count. Without them the multiplier is 1, as it is in the EU and the UK.
+    per_euro : float
+        What one euro is in the units of the amounts, such as 1e-6 for millions of euros.
+
+    Returns
+    -------
+    Series
+        The business indicator component `bic`, the loss component `lc`, the internal loss
+        multiplier `ilm`, and `capital`. Up to an indicator of €1bn the multiplier is 1.
+    """
+    indicator = float(checked("Basel III", "business_indicator", business_indicator, POSITIVE))
+    edges = _BUCKETS * float(checked("Basel III", "per_euro", per_euro, POSITIVE))
+    bic = float(np.diff(np.minimum(edges, indicator)) @ _COEFFICIENTS)
+    lc, ilm = np.nan, 1.0
+    if isinstance(annual_losses, LossData):
+        annual_losses = _yearly_totals(annual_losses, _SMALLEST_EVENT * per_euro)
+    if annual_losses is not None:
+        ordered = (
+            annual_losses.sort_index() if isinstance(annual_losses, pd.Series) else annual_losses
+        )
+        years = checked("Basel III", "annual_losses", ordered, NON_NEGATIVE).ravel()[-_MOST_YEARS:]
+        if years.size < _FEWEST_YEARS:
+            raise CovriskError(
+                f"The loss component needs {_FEWEST_YEARS} whole years; got {years.size}. "
+                "Without them, leave the losses out, and the multiplier is 1."
+            )
+        lc = 15 * float(years.mean())
+        if indicator > edges[1]:
+            ilm = float(np.log(np.e - 1 + (lc / bic) ** 0.8))
+    return pd.Series({"bic": bic, "lc": lc, "ilm": ilm, "capital": bic * ilm})

@@ -1,5 +1,6 @@
 """`Compound`: a count and a severity, and the risk measures of their annual total."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict, Unpack
 
@@ -10,10 +11,18 @@ from covrisk import limits
 from covrisk.arrays import Array, Values, quiet
 from covrisk.capital import atoms, lattice, simulation
 from covrisk.capital.approximations import APPROXIMATIONS
+from covrisk.capital.insurance import Ceded, Retained
 from covrisk.capital.rough import rough_quantile
-from covrisk.distributions.base import Distribution, RandomState, infinite_mean_reason, mean_of
+from covrisk.distributions.base import (
+    Distribution,
+    RandomState,
+    infinite_mean_reason,
+    limited_mean_of,
+    mean_of,
+)
 from covrisk.distributions.counts import Counts, log_pgf
 from covrisk.distributions.external import DistributionLike, as_distribution
+from covrisk.distributions.layers import CededLoss, Layer, RetainedLoss
 from covrisk.distributions.parametric import Parametric, flatten, take
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, warn
 from covrisk.parallel import Scheduler, Workers, settle_seed
@@ -155,6 +164,19 @@ class Compound(Parametric):
             self._warn_if_infinite("expected shortfall")
         return found
 
+    def ceded(self, layer: Layer) -> "Compound | Ceded":
+        """What a `Layer` pays in a year, with `mean`, `value_at_risk` and `expected_shortfall`."""
+        unlimited = Compound(self.frequency, CededLoss(self.severity, _checked(layer)))
+        return (
+            Ceded(unlimited, layer.aggregate_limit) if layer.aggregate_limit < np.inf else unlimited
+        )
+
+    def retained(self, layer: Layer) -> "Compound | Retained":
+        """What is left of a year's loss after a `Layer`, with the same methods."""
+        least = Compound(self.frequency, RetainedLoss(self.severity, _checked(layer)))
+        ceded = self.ceded(layer)
+        return Retained(self, least, ceded, layer) if isinstance(ceded, Ceded) else least
+
     def rvs(self, size: int = 1, random_state: RandomState = None) -> Array:
         """Simulated annual totals, with `size` years along the first axis."""
         rng = np.random.default_rng(random_state)
@@ -163,6 +185,23 @@ class Compound(Parametric):
         cells = [take(flat, flat.batch_shape, cell) for cell in range(flat.batch_shape[0])]
         totals = [simulation.annual_totals(c.frequency, c.severity, size, rng) for c in cells]
         return np.column_stack(totals).reshape(size, *self.batch_shape)
+
+
+def _checked(layer: object) -> Layer:
+    if not isinstance(layer, Layer):
+        raise CovriskError(f"Give insurance as a Layer; got {type(layer).__name__}.")
+    return layer
+
+
+def rests_on_far_tail(units: Sequence[Compound]) -> Array:
+    """Whether over a tenth of the units' mean comes from beyond the loss of one year in 1,000."""
+    nearer: Values = 0.0
+    with quiet():
+        for unit in units:
+            rate = unit.frequency.mean
+            rare = np.minimum(unit.severity.isf(np.minimum(1e-3 / rate, 0.5)), 1e300)
+            nearer = nearer + rate * limited_mean_of(unit.severity, rare)
+    return np.asarray(nearer < 0.9 * sum(expected_loss(unit) for unit in units))
 
 
 def expected_loss(annual: Compound) -> Array:

@@ -244,7 +244,9 @@ def distribution_function(engine: Engine, amounts: Array, at_zero: Array) -> Arr
 
 def limited_mean(engine: Engine, amounts: Array, points: int = 4096) -> Array:
     """E[min(total, amount)] for each cell, where the amount lies far out in the tail."""
-    step = 2 * amounts / points
-    with quiet():
-        cdf = engine(np.arange(amounts.size), step, points)[0]
-    return np.where(amounts > 0, step * (1 - cdf[:, : points // 2]).sum(axis=1), 0.0)
+    step, found = 2 * amounts / points, np.zeros(amounts.size)
+    for cells in _batches(np.flatnonzero(amounts > 0), points):
+        with quiet():
+            cdf = engine(cells, step[cells], points)[0]
+        found[cells] = step[cells] * (1 - cdf[:, : points // 2]).sum(axis=1)
+    return found

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict
 
+import pandas as pd
+
 from covrisk.averaging.front import load, model_text
 from covrisk.cli.outputs import check_folder, csv_bytes, publish
 from covrisk.data.reading.tables import read_table
@@ -93,6 +95,16 @@ def _generated(config: Config, out: Path, name: str = "model.toml") -> dict[str,
     return {name: (GENERATED + to_toml(config)).encode()}
 
 
+def _demo_paths() -> pd.DataFrame:
+    """Two years with the KRIs at their usual level, and two in which they climb and stay high."""
+    periods = [f"{year}Q{quarter}" for year in (2026, 2027) for quarter in range(1, 5)]
+    rise = {"baseline": [0.0] * 8, "adverse": [0.5, 1.0, *[1.5] * 6]}
+    return pd.concat(
+        pd.DataFrame({"scenario": name, "period": periods, "downtime": kri, "turnover": kri})
+        for name, kri in rise.items()
+    ).assign(audit_score=0.0)
+
+
 def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
     """Simulate a bank, write its two files, and run the whole analysis on them."""
     check_folder(out)
@@ -123,9 +135,12 @@ def demo(out: Path, seed: int, replicates: int, workers: Workers) -> None:
             "response": [{"kri": "turnover"}],
             "attribution": {"start": "2020Q4"},
             "backtest": {"start": "2023Q1"},
+            "capital": {"plot": ["rate", "xi", "beta"]},
+            "projection": {"path": "paths.csv", "by_unit": False},
         }
     )
     inputs = {"losses.csv": csv_bytes(bank.losses), "kris.csv": csv_bytes(bank.kris)}
+    inputs["paths.csv"] = csv_bytes(_demo_paths())
     generated = _generated(config, out)
     if not (out / "model.toml").is_file() and (
         taken := [name for name in inputs if (out / name).exists()]

@@ -140,11 +140,11 @@ def make_cells(tables: Sequence[pd.DataFrame], by: Sequence[str], window: Window
 
 
 def locate(
-    table: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str], calendar: Calendar
+    table: pd.DataFrame, cells: pd.DataFrame, by: Sequence[str], calendar: Calendar, lag: int = 0
 ) -> Array:
-    """Each row's position among the cells, or −1."""
+    """The position among the cells of each row, or of its cell `lag` periods before; or −1."""
     have, want = (cell_keys(t, by, calendar.of_time(t["time"])) for t in (cells, table))
-    return pd.Index(have).get_indexer(pd.Index(want))
+    return pd.Index(have).get_indexer(pd.Index(want - lag))
 
 
 def join_cells(

@@ -8,12 +8,15 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.data.account import Account
+from covrisk.data.assemble import locate
 from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.labels import find_column, respell, unit_keys, unit_names
 from covrisk.data.periods import Calendar, PeriodLike, one_span
 from covrisk.errors import CovriskError, unknown
-from covrisk.tables.labels import fold
+from covrisk.tables.labels import fold, lag_of
 from covrisk.tables.thresholds import Quantile, ThresholdLike, Thresholds, check_threshold
+
+BEFORE_LAGS = "in the first periods, which have no lagged covariates"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,8 @@ class Panel:
     def spelt(self, names: Iterable[str]) -> "Panel":
         """The data with columns spelt as in `names`, all of which must be somewhere."""
         names = list(dict.fromkeys(names))
+        if lags := [n for n in names if lag_of(str(n))[1] and find_column(self.losses, n) is None]:
+            return self._with_lags(lags).spelt(names)
         for name in names:
             spelling = find_column(self.losses, name)
             if spelling is None:
@@ -104,6 +109,31 @@ class Panel:
         cells, losses = respell(self.cells, names), respell(self.losses, names)
         external = None if self.external is None else respell(self.external, names)
         return replace(self, cells=cells, losses=losses, external=external)
+
+    def _with_lags(self, names: list[str]) -> "Panel":
+        """The cells that have every lag, with a column for each."""
+        columns, usable = {}, np.ones(len(self.cells), dtype=bool)
+        for name in names:
+            column, lag = lag_of(name)
+            if (spelling := find_column(self.cells, column)) is None:
+                raise unknown("covariate to lag:", column, self.cells.columns)
+            earlier = locate(self.cells, self.cells, self.by, self.calendar, lag)
+            columns[name], usable = (
+                self.cells[spelling].array.take(earlier),
+                usable & (earlier >= 0),
+            )
+        if not usable[self.cell_of_loss].any():
+            raise CovriskError(f"{names[-1]} leaves no data. Use shorter lags.")
+        of_losses = {name: values.take(self.cell_of_loss) for name, values in columns.items()}
+        lost = self.losses.index[~usable[self.cell_of_loss]].unique().to_numpy()
+        left_out = dict(self.account.left_out)
+        left_out[BEFORE_LAGS] = np.append(left_out.get(BEFORE_LAGS, lost[:0]), lost)
+        return replace(
+            self,
+            cells=self.cells.assign(**columns),
+            losses=self.losses.assign(**of_losses),
+            account=replace(self.account, left_out=left_out),
+        ).select(usable)
 
     def notes_on(self, names: Iterable[str]) -> list[str]:
         """What was done to the labels of some columns."""

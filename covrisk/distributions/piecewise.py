@@ -179,3 +179,17 @@ class Capped(base.ByLimitedMean):
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         return base.rough_moments(self.uncapped, np.minimum(x, self.limit))
+
+
+def through_survivals(amounts: Array, above: Array, scale: float) -> PiecewisePareto:
+    """Distributions whose survival at `amounts` is in proportion to the last axis of `above`.
+
+    They start at the first amount, and follow power laws between and beyond the others.
+    """
+    edges = np.log1p((amounts - amounts[0]) / scale)
+    flat = above.reshape(-1, amounts.size)
+    hazards = -np.diff(np.log(np.maximum(flat, 1e-300))) / np.diff(edges)
+    # Where nothing is left, any steep hazard will do; where none is lost, any slight one.
+    hazards = np.where(flat[:, :-1] > 1e-300, np.maximum(hazards, 1e-9), 10.0)
+    curve = np.arange(len(flat)).reshape(above.shape[:-1])
+    return PiecewisePareto(HazardCurves(edges[:-1], hazards), curve, amounts[0], scale)

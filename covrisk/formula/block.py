@@ -25,6 +25,8 @@ class Block:
     basis: bool = False
     note: str = ""
     scale: float = 1.0
+    #: Whether the penalised coefficients must be positive.
+    positive: bool = False
 
 
 def check_size(term: str, rows: int, columns: int) -> None:

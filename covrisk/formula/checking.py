@@ -6,6 +6,7 @@ from covrisk import limits
 from covrisk.errors import CovriskError, check_choice, unknown
 from covrisk.formula.expression import ARITHMETIC, FUNCTIONS, LOGIC, Factor
 from covrisk.formula.smooths.registry import SMOOTHS
+from covrisk.tables.labels import lag_name
 
 #: Arguments with these names are variables, written without their name. The rest are options.
 _VARIABLES = ("x", "y", "z")
@@ -95,8 +96,10 @@ class _Checker:
                 case [ast.Constant(str(column))] if not node.keywords:
                     return self.column(column)
             raise CovriskError('Q() takes one column name in quotes: Q("net loss").')
+        if name == "lag":
+            return self.lag(node, depth)
         if name not in _SIGNATURES:
-            raise unknown("function", name, [*_SIGNATURES, "Q"])
+            raise unknown("function", name, [*_SIGNATURES, "Q", "lag"])
         if depth and name in _OUTERMOST_ONLY:
             raise CovriskError(f"{name}() cannot stand inside another function.")
         self.refuse_other_basis(node)
@@ -106,6 +109,13 @@ class _Checker:
         }
         first = [arguments.pop(key) for key in _VARIABLES if key in arguments]
         return ast.Call(ast.Name(name), first, [ast.keyword(k, v) for k, v in arguments.items()])
+
+    def lag(self, node: ast.Call, depth: int) -> ast.expr:
+        """A lag is a column of its own, which the data supply."""
+        match [self.visit(argument, depth + 1) for argument in node.args]:
+            case [ast.Name(), ast.Constant(int(periods))] if periods > 0 and not node.keywords:
+                return self.column(lag_name(self.variables.pop(), periods))
+        raise CovriskError("lag() takes a column and a number of periods, as in lag(downtime, 1).")
 
     def refuse_other_basis(self, node: ast.Call) -> None:
         for keyword in node.keywords:

@@ -31,6 +31,7 @@ class Term:
     df: float | None
     basis: bool
     note: str
+    positive: bool
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,9 @@ def learn_design(formula: Formula, context: Context) -> tuple[Design, Array, Arr
     terms, start = [], 0
     for block in blocks:
         stop = start + sum(owners[column] is block for column in kept)
-        spans = slice(start, stop), slice(stop - block.penalised, stop)
-        terms.append(Term(block.term, block.variables, *spans, block.df, block.basis, block.note))
+        columns, penalised = slice(start, stop), slice(stop - block.penalised, stop)
+        kind = block.df, block.basis, block.note, block.positive
+        terms.append(Term(block.term, block.variables, columns, penalised, *kind))
         start = stop
     centre = np.asarray(context.state["centre"], dtype=float)
     rotation = np.asarray(context.state["rotation"], dtype=float).reshape(kept.size, kept.size)

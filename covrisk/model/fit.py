@@ -21,7 +21,7 @@ from covrisk.model.adapters import (
 )
 from covrisk.model.caveats import caveats
 from covrisk.model.fitted import BuiltOnFit, FittedModel, StandsBesideFit, fit_inputs
-from covrisk.model.results import capital_table
+from covrisk.model.results import Insurance, capital_table, with_insurance
 from covrisk.model.source import Result, Source, source_of
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.counts import Frequency, FrequencyFit
@@ -125,6 +125,7 @@ class LossFit(Result):
         *,
         at: RowsLike | None = None,
         ground_up: bool = False,
+        insurance: Insurance = None,
         **options: Unpack[SimulationOptions],
     ) -> pd.DataFrame:
         """Value at risk of one year's loss, with the covariates held at each cell's values.
@@ -139,6 +140,9 @@ class LossFit(Result):
             Other rows to evaluate: the `by` columns, a period or `time`, and the covariates.
         ground_up : bool
             Include the losses that a truncated severity implies below its threshold.
+        insurance : Layer or dict, optional
+            For every unit, or by unit. It adds `var_net`, and `var_net_capped`, in which the
+            relief is at most 20%.
         **options
             For "mc": `years`, `seed`, `n_jobs`, `scheduler`.
 
@@ -147,12 +151,14 @@ class LossFit(Result):
         DataFrame
             The `by` columns, `period`, `time`, `level`, `var`, `es`, `rate` (losses above the
             threshold in a year), `tail` (whether the mean is finite) and `covers` (which losses
-            are counted). Closed forms have no `es`; "mc" adds `se`.
+            are counted). Closed forms have no `es`; "mc" adds `se`. Then come `expected_loss`,
+            `mean_set_by`, and `median_year` where the far tail sets the mean.
         """
         fit = fitted_of(self)
         rows, levels = fit.scope.rows_at(at), check_levels(level)
         fit.check_method(method)
-        return capital_table(fit, rows, levels, method, ground_up, **options)
+        table = capital_table(fit, rows, levels, method, ground_up, **options)
+        return with_insurance(table, fit, rows, insurance, ground_up)
 
     def parameters(self, at: RowsLike | None = None) -> pd.DataFrame:
         """Each cell's `rate` of losses above the threshold in a year, and its severity parameters.

@@ -125,6 +125,10 @@ class FittedModel:
         """A fit alone has no draws."""
         return iter(())
 
+    def period_draws(self, rows: pd.DataFrame, observed: Array, season: Array) -> Iterator[Drawn]:
+        """A fit alone has no draws."""
+        return iter(())
+
     def covers(self, body: bool = True, ground_up: bool = False) -> str:
         """Which losses annual loss counts, in words."""
         if ground_up:

@@ -9,7 +9,7 @@ import pandas as pd
 from covrisk.data.account import Account
 from covrisk.data.external import FLOOR, SOURCE
 from covrisk.data.panel import Panel
-from covrisk.tables.labels import label_text
+from covrisk.tables.labels import label_text, lag_of
 from covrisk.tables.marks import CAPPED
 
 #: An object of a model file. Its shape is that of the file's format version.
@@ -60,7 +60,7 @@ def pack_data(data: Panel, used: list[str]) -> Packed:
     """
     marks = [CAPPED] if CAPPED in data.losses else []
     own = list(dict.fromkeys(n for n in (data.amount, *marks, *used) if n not in data.cells))
-    needed = {*used, *data.by, *data.calendar.names, SOURCE}
+    needed = {*used, *(lag_of(name)[0] for name in used), *data.by, *data.calendar.names, SOURCE}
     cells = data.cells[
         [n for n in data.cells.columns if n in needed or data.cells[n].dtype.kind in "iufb"]
     ]

@@ -1,18 +1,32 @@
 """Tables of capital and parameters, from any source's estimate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.capital.compound import SimulationOptions, expected_loss, risk_measures
-from covrisk.errors import CovriskError
+from covrisk.capital.compound import (
+    Compound,
+    SimulationOptions,
+    expected_loss,
+    rests_on_far_tail,
+    risk_measures,
+)
+from covrisk.data.labels import unit_names
+from covrisk.distributions.layers import Layer
+from covrisk.distributions.parametric import take
+from covrisk.errors import CovriskError, unknown
 from covrisk.model.source import Source
+from covrisk.tables.labels import fold, label_text
 
 #: A column of a result: a value for each row, or one for them all.
 Column = Array | Sequence[str] | str | float
+#: One layer for every unit, or some units' own by their labels.
+Insurance = Layer | Mapping[Hashable, Layer] | Mapping[str, Layer] | None
+#: Basel II's advanced approach lets insurance lower capital by at most this share.
+_MOST_RELIEF = 0.2
 
 
 def beside(identity: pd.DataFrame, results: Mapping[str, Column]) -> pd.DataFrame:
@@ -20,6 +34,53 @@ def beside(identity: pd.DataFrame, results: Mapping[str, Column]) -> pd.DataFram
     if clash := [name for name in results if name in identity]:
         raise CovriskError(f"The column {clash[0]!r} has the name of a result. Rename it.")
     return identity.reset_index(drop=True).assign(**results)
+
+
+def _median_year(annual: Compound) -> Array:
+    """The median of the rows whose mean is no guide to an ordinary year."""
+    found, far = np.full(annual.batch_shape, np.nan), rests_on_far_tail([annual])
+    if far.any():
+        found[far] = take(annual, annual.batch_shape, np.flatnonzero(far)).value_at_risk(0.5)
+    return found
+
+
+def mean_columns(expected: Array, median: Array) -> dict[str, Array]:
+    """Expected loss, what sets it, and the median year where that is the far tail."""
+    reason = np.where(np.isnan(median), "ordinary years", "the far tail")
+    return {"expected_loss": expected, "mean_set_by": reason, "median_year": median}
+
+
+def with_insurance(
+    table: pd.DataFrame, source: Source, rows: pd.DataFrame, insurance: Insurance, ground_up: bool
+) -> pd.DataFrame:
+    """A table of capital with `var_net`, and `var_net_capped`, whose relief is at most 20%."""
+    if insurance is None:
+        return table
+    data = source.scope.data
+    layers = _layers(insurance, unit_names(data.first_cells, data.by))
+    levels = table["level"].to_numpy()[: len(table) // len(rows)]
+    gross, names = table["var"].to_numpy(), unit_names(rows, data.by)
+    net = gross.reshape(len(rows), -1).copy()
+    for model in source.estimate(rows, ground_up=ground_up):
+        if layer := layers.get(fold(names[model.positions[0]])):
+            net[model.positions] = np.transpose(
+                model.annual().retained(layer).value_at_risk(levels)
+            )
+    capped = np.maximum(net.ravel(), (1 - _MOST_RELIEF) * gross)
+    return beside(table, {"var_net": net.ravel(), "var_net_capped": capped})
+
+
+def _layers(insurance: Insurance, units: list[str]) -> dict[str, Layer]:
+    given = insurance.items() if isinstance(insurance, Mapping) else [(u, insurance) for u in units]
+    layers = {}
+    for unit, layer in given:
+        name = " / ".join(map(label_text, unit)) if isinstance(unit, tuple) else unit
+        if fold(name) not in map(fold, units):
+            raise unknown("insured unit", name, units)
+        if not isinstance(layer, Layer):
+            raise CovriskError("Give insurance as a Layer, or as a dict from a unit to its Layer.")
+        layers[fold(name)] = layer
+    return layers
 
 
 def capital_table(
@@ -37,6 +98,7 @@ def capital_table(
         annual = model.annual()
         found = vars(risk_measures(annual, levels, method, True, **options))
         found = found | {"rate": model.rate(), "tail": np.isinf(expected_loss(annual))}
+        found |= {"expected_loss": expected_loss(annual), "median_year": _median_year(annual)}
         for name, values in found.items():
             if values is not None:
                 column = columns.setdefault(name, np.empty((len(levels), len(rows))))
@@ -45,6 +107,8 @@ def capital_table(
     results |= {name: values.T.ravel() for name, values in columns.items()}
     results["tail"] = np.where(columns["tail"].T.ravel(), "infinite mean", "finite mean")
     results["covers"] = source.covers(body, ground_up)
+    expected, median = (np.asarray(results.pop(name)) for name in ("expected_loss", "median_year"))
+    results |= mean_columns(expected, median)
     identity = source.scope.identify(rows)
     return beside(identity.iloc[np.repeat(np.arange(len(rows)), len(levels))], results)
 

@@ -24,8 +24,11 @@ class Annual(Protocol):
     def annual(self) -> Compound:
         """A year's loss in each row."""
 
-    def period(self, observed: Array) -> Compound:
-        """The loss over one period, of which the share `observed` is observed."""
+    def period(self, observed: Array, season: Array | None = None) -> Compound:
+        """The loss over one period, of which the share `observed` is observed.
+
+        It is in each row's own season of the year, or in `season`, counted from 0.
+        """
 
     def between(self) -> tuple[Self, Self, Self, Self]:
         """Steps of a change: neither half moved, only the counts, only the severity, both."""
@@ -80,6 +83,9 @@ class Source(Protocol):
         change: Change | None = None,
     ) -> Iterator[Drawn]:
         """Draws for the same rows, a few at a time so that memory stays bounded."""
+
+    def period_draws(self, rows: pd.DataFrame, observed: Array, season: Array) -> Iterator[Drawn]:
+        """Draws of `Annual.period` as `before`, with those of a whole year as `after`."""
 
     def covers(self, body: bool = True, ground_up: bool = False) -> str:
         """Which losses annual loss counts, in words."""

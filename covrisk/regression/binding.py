@@ -19,6 +19,8 @@ from covrisk.regression.problem import Penalty, Problem, Rows
 from covrisk.tables.columns import read_columns
 from covrisk.tables.labels import Labels, distinct_rows
 
+#: Coefficients that must be positive start from this.
+_SMALL_STEP = 0.01
 Columns = Mapping[str, Array | Labels]
 #: What each parameter's formula learnt from the data, as a saved model holds it.
 States = Mapping[str, State]
@@ -100,7 +102,9 @@ class Regression:
                 parts.append(np.eye(x.shape[1])[0] * (weighted[0] @ target) / x[0, 0] ** 2)
             else:
                 parts.append(np.linalg.lstsq(weighted @ x, weighted @ target, rcond=1e-10)[0])
-        return np.concatenate(parts)
+        coef = np.concatenate(parts)
+        coef[self.problem.positive] = _SMALL_STEP
+        return coef
 
 
 def _rows(parts: Sequence[tuple[Array, Array]], offset: Array | float) -> Rows:
@@ -150,7 +154,11 @@ def bind(
         designs[name] = design
         parts.append((matrix, shift))
         penalties += [
-            Penalty(slice(size + term.penalised.start, size + term.penalised.stop), term.df)
+            Penalty(
+                slice(size + term.penalised.start, size + term.penalised.stop),
+                term.df,
+                term.positive,
+            )
             for term in design.terms
             if term.penalised.stop > term.penalised.start
         ]

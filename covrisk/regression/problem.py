@@ -15,6 +15,9 @@ from covrisk.regression.likelihood import Likelihood
 _STIFFNESS = 1e4
 #: Entries in one temporary array, few enough to stay in the processor's cache.
 _CHUNK = 2**17
+#: The weight of the log barrier that keeps a coefficient positive. It moves one by about this
+#: share of a standard error, or by its square root where the coefficient would be zero.
+_BARRIER = 0.01
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ class Penalty:
 
     columns: slice
     df: float | None
+    positive: bool = False
 
 
 @dataclass
@@ -127,6 +131,12 @@ class Problem:
                 if key in family.bounds
             }
 
+    @cached_property
+    def positive(self) -> Array:
+        """The coefficients that must stay above zero."""
+        own = [range(p.columns.start, p.columns.stop) for p in self.penalties if p.positive]
+        return np.array([column for columns in own for column in columns], dtype=int)
+
     def overshoot(self, eta: Sequence[Array]) -> dict[int, Array]:
         """How far past its bound each row lies, for the predictors that cross one."""
         beyond = {i: eta[i] - np.clip(eta[i], *bound) for i, bound in self.bounds.items()}
@@ -153,6 +163,11 @@ class Problem:
                 slopes[i] = slopes[i] - push
                 walled |= distance.any(axis=-1)
         gradient = np.hstack([s @ x for s, x in zip(slopes, self.rows.matrices, strict=True)])
+        if self.positive.size:
+            own = self.positive
+            value += _BARRIER * np.log(coef[:, own]).sum(axis=1)
+            gradient[:, own] += _BARRIER / coef[:, own]
+            curvature[:, own, own] += _BARRIER / coef[:, own] ** 2
         finite = np.isfinite(value + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
         return Point(coef, loglik, np.where(finite, value, -np.inf), gradient, curvature, walled)
 

@@ -13,7 +13,7 @@ from covrisk.report.formatting import cell_text
 
 _MOST_ROWS = 120
 # Columns that mean the same in every table. Any other is described by its own table's `Style`.
-_AMOUNTS = ("var", "lower", "upper", "es", "change")
+_AMOUNTS = ("var", "lower", "upper", "es", "change", "expected_loss", "median_year")
 _HEADINGS = {
     "var": "VaR",
     "es": "Expected shortfall",

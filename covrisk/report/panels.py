@@ -44,6 +44,13 @@ def money_axis(axis: XAxis | YAxis, log: bool = False) -> None:
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: money(value)))
 
 
+def year_axis(axes: Axes, time: pd.Series) -> None:
+    """Label the horizontal axis with whole years."""
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    axes.set_xlim(math.floor(time.min()), math.ceil(time.max()))
+
+
 def band(axes: Axes, x: pd.Series, part: pd.DataFrame) -> None:
     """Shade from `lower` to `upper`, if the table has them."""
     if "lower" in part and part["lower"].notna().any():

@@ -10,16 +10,21 @@ from matplotlib.figure import Figure
 
 from covrisk.report import changes
 from covrisk.report.formatting import by_unit, money
-from covrisk.report.panels import ACCENT, INK, MUTED, band, grid, literal, money_axis
+from covrisk.report.outlook import annual_loss, fan, losses, parameters
+from covrisk.report.panels import ACCENT, INK, MUTED, band, grid, literal, money_axis, year_axis
 
 __all__ = [
+    "annual_loss",
     "attribution",
     "backtest",
     "capital",
     "df_search",
     "effects",
+    "fan",
     "influence",
+    "losses",
     "mean_excess",
+    "parameters",
     "qq",
     "residuals",
     "response",
@@ -49,7 +54,7 @@ def capital(table: pd.DataFrame) -> Figure:
             )
             if len(rows) == 1 and "lower" in rows:
                 axes.vlines(rows["time"], rows["lower"], rows["upper"], color=INK)
-        _years(axes, part["time"])
+        year_axis(axes, part["time"])
         money_axis(axes.yaxis, log=bool((part["var"] > 0).all()))
 
     levels = " and ".join(f"{100 * level:g}%" for level in sorted(table["level"].unique()))
@@ -93,12 +98,6 @@ def tail(table: pd.DataFrame) -> Figure:
     if len(panels) <= 2:  # In a smaller panel it would hide the data.
         figure.axes[0].legend(fontsize=8, frameon=False, loc="upper right")
     return figure
-
-
-def _years(axes: Axes, time: pd.Series) -> None:
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
-    axes.xaxis.set_major_formatter("{x:.0f}")
-    axes.set_xlim(np.floor(time.min()), np.ceil(time.max()))
 
 
 def _thinned(part: pd.DataFrame) -> pd.DataFrame:
@@ -284,7 +283,7 @@ def backtest(table: pd.DataFrame) -> Figure:
     def draw(axes: Axes, over_time: bool) -> None:
         if over_time:
             axes.plot(table["time"], table["pit"], ".", color=INK, markersize=4, alpha=0.6)
-            _years(axes, table["time"])
+            year_axis(axes, table["time"])
             return
         error = 1.96 * np.sqrt(0.09 * len(table))
         axes.hist(table["pit"], np.linspace(0, 1, 11).tolist(), color=INK, alpha=0.8, rwidth=0.9)

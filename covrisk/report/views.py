@@ -20,6 +20,7 @@ class Part(Enum):
     """The parts of the report that show results, in order, by their headings."""
 
     CAPITAL = "Capital"
+    AHEAD = "Looking ahead"
     TAIL = "The tail"
     OVER_TIME = "VaR over time"
     EFFECTS = "Effects"

@@ -103,3 +103,14 @@ def fold(name: object) -> str:
 
 #: Columns of the calendar, which are no KRIs unless the user names them.
 CLOCK = ("period", "time", "year", "quarter", "month")
+
+
+def lag_name(column: str, periods: int) -> str:
+    """The name of the column that holds another's values of so many periods before."""
+    return f"lag({column}, {periods})" if periods else column
+
+
+def lag_of(name: str) -> tuple[str, int]:
+    """The inverse of `lag_name`."""
+    found = re.fullmatch(r"lag\((.+), (\d+)\)", name, re.DOTALL)
+    return (found[1], int(found[2])) if found else (name, 0)

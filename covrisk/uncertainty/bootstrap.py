@@ -12,6 +12,7 @@ from covrisk.errors import check_choice, check_count
 from covrisk.model.fit import LossFit, fitted_of
 from covrisk.model.fitted import FittedModel
 from covrisk.model.halves import By
+from covrisk.model.results import Insurance, with_insurance
 from covrisk.model.source import Result, Source, check_confidence, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed
 from covrisk.tables.columns import RowsLike
@@ -74,8 +75,9 @@ class Bootstrap(Result):
         at: RowsLike | None = None,
         ground_up: bool = False,
         interval: str | None = None,
+        insurance: Insurance = None,
     ) -> pd.DataFrame:
-        """`LossFit.capital`, with `lower` and `upper` ends of an interval for `var`.
+        """`LossFit.capital`, with `lower` and `upper` for `var`, and `es_lower` and `es_upper`.
 
         `interval` overrides the bootstrap's own kind, "studentised" or "percentile".
         """
@@ -83,7 +85,8 @@ class Bootstrap(Result):
         levels, rows = check_levels(level), source.scope.rows_at(at)
         if method == "pot":  # the only method that needs an average's GPD to be fitted
             source.fit.check_method(method)
-        return with_intervals(source, rows, levels, confidence, method, ground_up)
+        table = with_intervals(source, rows, levels, confidence, method, ground_up)
+        return with_insurance(table, source, rows, insurance, ground_up)
 
     def parameters(
         self, confidence: float = 0.95, *, at: RowsLike | None = None, interval: str | None = None

@@ -1,16 +1,17 @@
 """Intervals from draws. Draws of VaR are first rough; those near an end are then made exact."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from covrisk.arrays import Array, quiet
+from covrisk.arrays import Array, Values, quiet
 from covrisk.capital.approximations import APPROXIMATIONS
 from covrisk.capital.compound import Compound, SimulationOptions, no_loss
 from covrisk.capital.rough import rough_quantile
+from covrisk.distributions.base import limited_mean_of, mean_of
 from covrisk.distributions.parametric import take
 from covrisk.model.results import capital_table
 from covrisk.model.source import Source
@@ -112,6 +113,27 @@ def capital_draws(annual: Compound, var: Array, level: float, method: str = "fft
     return Draws(scaled(rough[1:], rough[0], var), exact)
 
 
+def shortfall_ends(
+    units: Sequence[Compound], var: Array, es: Values, level: float, confidence: float
+) -> Array:
+    """An interval for the shortfall `es` of the units' total, given its VaR and then draws of that.
+
+    Beyond VaR a year's loss is mostly one large loss, so the shortfall adds the mean part of a loss
+    that would pass it. Only each draw's ratio to the estimate is used, where that is finite.
+    """
+    with quiet():
+        pairs = [(unit.frequency.mean, unit.severity) for unit in units]
+        ordinary = sum(rate * limited_mean_of(severity, var) for rate, severity in pairs)
+        large = np.maximum(var - ordinary, var / 2)
+        beyond = sum(rate * (mean_of(each) - limited_mean_of(each, large)) for rate, each in pairs)
+        rough = var + np.maximum(beyond, 0.0) / (1 - level)
+        ratio = np.where(np.isfinite(es + rough[0]) & (rough[0] > 0), es / rough[0], 1.0)
+        draws = np.minimum(np.nan_to_num(rough[1:] * ratio, nan=LARGEST), LARGEST)
+    ends = np.array(Draws(draws.reshape(len(draws), -1)).ends(confidence))
+    # An end that lies between a finite draw and an infinite one is infinite.
+    return np.where(ends > np.sqrt(LARGEST), np.inf, ends)
+
+
 def with_intervals(
     source: Source,
     rows: pd.DataFrame,
@@ -124,13 +146,21 @@ def with_intervals(
     """The table of capital, with the `lower` and `upper` ends of an interval for `var`."""
     table = capital_table(source, rows, levels, method, ground_up, **options)
     var = table["var"].to_numpy().reshape(len(rows), -1)
-    ends = np.empty((2, *var.shape))
+    es = table["es"].to_numpy().reshape(var.shape) if "es" in table else None
+    ends, es_ends = np.empty((2, 2, *var.shape))
     with single_threaded():
         for drawn in source.draws(rows, body=method != "pot", ground_up=ground_up):
             for i, level in enumerate(levels):
                 draws = capital_draws(drawn.before, var[drawn.positions, i], level, method)
                 ends[:, drawn.positions, i] = draws.ends(confidence)
+                if es is not None:
+                    rough = np.vstack([var[drawn.positions, i], draws.rough])
+                    es_ends[:, drawn.positions, i] = shortfall_ends(
+                        [drawn.before], rough, es[drawn.positions, i], level, confidence
+                    )
     insert_ends(table, "var", ends.reshape(2, -1))
+    if es is not None:
+        insert_ends(table, table.columns[-1], es_ends.reshape(2, -1), "es_")
     return table
 
 

@@ -75,6 +75,12 @@ class Resampled(BuiltOnFit):
                 after = moved.annual(draw_predictors(moved, self.refits, self.interval, model))
             yield Drawn(model.positions, before, after)
 
+    def period_draws(self, rows: pd.DataFrame, observed: Array, season: Array) -> Iterator[Drawn]:
+        """Draws of one period's loss as `before`, with those of a whole year as `after`."""
+        for model in self._parts(self.fit.planner.plan(rows, most_values=ROUGH_VALUES)):
+            drawn, at = draw_predictors(model, self.refits, self.interval), model.positions
+            yield Drawn(at, model.period(observed[at], season[at], drawn), model.annual(drawn))
+
     def parameters(self, rows: pd.DataFrame, confidence: float) -> pd.DataFrame:
         """The table of `Bootstrap.parameters`, for conformed rows."""
         table, ends = self.fit.parameters(rows), dict[str, Array]()
@@ -89,12 +95,13 @@ class Resampled(BuiltOnFit):
 
 
 def normal_approximation(fit: FittedModel, replicates: int, seed: int) -> Resampled:
-    """Draws from the coefficients' normal approximation, which cost no refits."""
+    """Draws from the coefficients' normal approximation under shocks, which cost no refits."""
     halves = []
     for number, half in enumerate((fit.frequency, fit.severity)):
         coef, root = half.solution.coef, half.solution.root
-        noise = stream(seed, number).standard_normal((replicates, coef.size))
-        halves.append(Refitted(np.vstack([coef, coef + noise @ root.T]), root[None]))
+        widened = fit.scores[number].dependence.widened(root)
+        noise = stream(seed, number).standard_normal((replicates, widened.shape[1]))
+        halves.append(Refitted(np.vstack([coef, coef + noise @ widened.T]), root[None]))
     return Resampled(fit, Replicates(halves[0], halves[1], seed), "percentile", 0, ())
 
 

@@ -7,7 +7,17 @@ from pydantic import Field, model_validator
 from covrisk.workflow import schema
 from covrisk.workflow.inputs import auto_columns, columns_of
 from covrisk.workflow.step import Step
-from covrisk.workflow.steps import checks, comparisons, firm, fitting, kris, reality, tail, units
+from covrisk.workflow.steps import (
+    ahead,
+    checks,
+    comparisons,
+    firm,
+    fitting,
+    kris,
+    reality,
+    tail,
+    units,
+)
 
 _HALVES = ("frequency", "severity")
 
@@ -37,6 +47,10 @@ class Config(schema.Section):
     unseen: units.Unseen | None = None
     rce: units.Rce | None = None
     basel: firm.Basel | None = None
+    selection: kris.Selection | None = None
+    projection: ahead.Projection | None = None
+    insurance: ahead.Insurance | None = None
+    experts: ahead.Experts | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -16,7 +16,7 @@ from covrisk.errors import CovriskError, listing
 from covrisk.formula.parse import parse
 from covrisk.regression.binding import variables_of
 from covrisk.regression.sizes import Severity, formulas_of, threshold_columns
-from covrisk.tables.labels import CLOCK, fold
+from covrisk.tables.labels import CLOCK, fold, lag_of
 from covrisk.tables.thresholds import Quantile
 from covrisk.workflow import schema
 
@@ -100,7 +100,7 @@ def chosen_kris(options: schema.Auto, data: LossData, say: Callable[[str], None]
 
 def unused_covariates(data: LossData, used: Iterable[str]) -> str | None:
     """A sentence that names the covariates which the model does not read."""
-    read = set(map(fold, used))
+    read = {fold(lag_of(name)[0]) for name in used}
     names = [
         f"{name} ({why})" if (why := _unfit(data.cells[name])) else name
         for name in _offered(data)

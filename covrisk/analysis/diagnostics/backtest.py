@@ -3,21 +3,29 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from covrisk.analysis.ahead.cumulative import cumulative
+from covrisk.analysis.ahead.paths import TRENDS, with_trend
 from covrisk.arrays import Array
+from covrisk.capital.predictive import DRAWS, Predictive
 from covrisk.data.known import Rhythm, known_before, rhythm_of
 from covrisk.data.labels import plain, unit_keys
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
+from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, check_choice, listing, warn
+from covrisk.model.fitted import FittedModel
 from covrisk.model.results import beside
 from covrisk.model.source import Refitter, Result, Source, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed, stream
-from covrisk.tables.labels import CLOCK
+from covrisk.regression.solver import Status
+from covrisk.tables.labels import CLOCK, lag_of
 from covrisk.tables.marks import warn_if_capped
+from covrisk.uncertainty.resampled import normal_approximation
 
 _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
 _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
@@ -38,7 +46,8 @@ class Backtest:
         For each `level` that the data can test: `expected`, `observed` and a binomial `p_value`.
     scores : DataFrame
         One row: the mean scores, `skill` (their relative difference; positive favours the
-        covariates) with its `p_value`, and `pit_p_value` for the uniformity of the transforms.
+        covariates) with its `p_value`, and `pit_p_value` for the uniformity of the transforms,
+        which allows for what neighbouring forecasts share.
     """
 
     forecasts: pd.DataFrame
@@ -52,15 +61,34 @@ class Backtest:
         )
 
 
-def _forecast(fit: Source, rows: pd.DataFrame, share: Array, totals: Array) -> tuple[Array, Array]:
+@runtime_checkable
+class _Redraws(Protocol):
+    def redrawn(self, replicates: int, seed: int, workers: Workers) -> Source: ...
+
+
+def _with_draws(fit: Source, seed: int) -> Source:
+    if isinstance(fit, FittedModel):
+        # Where there is no maximum, normal errors would leave the family's range.
+        flat = fit.severity.solution.status == Status.NO_MAXIMUM
+        return fit if flat else normal_approximation(fit, DRAWS, seed)
+    return fit.redrawn(DRAWS, seed, Workers()) if isinstance(fit, _Redraws) else fit
+
+
+def _forecast(
+    fit: Source, rows: pd.DataFrame, share: Array, totals: Array, trend: str
+) -> tuple[Array, Array]:
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
-    quantiles = np.empty((_SCORED.size, len(rows)))
-    below = np.empty(len(rows))
-    for model in fit.estimate(rows):
-        own = model.positions
-        period = model.period(share[own])
-        quantiles[:, own] = period.value_at_risk(_SCORED)
-        below[own] = period.cdf(totals[own])
+    quantiles, below = np.empty((_SCORED.size, len(rows))), np.empty(len(rows))
+    rows, season = with_trend(fit.scope, rows, trend)
+    for row in range(len(rows)):
+        own = slice(row, row + 1)
+        found = cumulative(fit, rows.iloc[own], season[own], share[own])
+        draws = take(found.estimate, (1, 1), slice(None))
+        if found.drawn is not None:
+            draws = take(found.drawn, found.drawn.batch_shape, slice(1, None))
+        predictive = Predictive([draws])
+        quantiles[:, own] = [predictive.quantile(level) for level in _SCORED]
+        below[own] = predictive.cdf(totals[own])
     return quantiles, below
 
 
@@ -76,6 +104,7 @@ def _one_origin(
     carried: list[str],
     slow: Mapping[str, Rhythm],
     seed: int,
+    trend: str,
     time: float,
 ) -> pd.DataFrame | str:
     """The forecasts of one period, or why there are none."""
@@ -98,7 +127,7 @@ def _one_origin(
             data.cell_of_loss[now[data.cell_of_loss]], amounts * counted, len(data.cells)
         )[now]
         (quantiles, below), (plain_quantiles, _) = (
-            _forecast(f, rows, data.observed[now], totals) for f in fits
+            _forecast(_with_draws(f, seed), rows, data.observed[now], totals, trend) for f in fits
         )
     except CovriskError as error:
         return str(error)
@@ -118,14 +147,15 @@ def backtest(
     start: PeriodLike | None = None,
     *,
     covariates: str = "last",
+    trend: str = "held",
     seed: int | None = 0,
     n_jobs: int = 1,
     scheduler: Scheduler = None,
 ) -> Backtest:
     """Refit before each period, and compare the forecast of each unit's total with the outcome.
 
-    The baseline is the same model with only its unit terms; that of `auto` keeps its seasons. The
-    tests treat cells as independent.
+    A forecast is the predictive distribution of `project`, with shocks and the error of estimation.
+    The baseline is the same model with only its unit terms; that of `auto` keeps its seasons.
 
     Parameters
     ----------
@@ -136,11 +166,14 @@ def backtest(
     covariates : {"last", "actual"}
         Forecast with each KRI's last known value, or with its value in the period itself. A
         yearly value among quarters or months is known only once its year has ended.
+    trend : {"held", "damped", "continued"}
+        As for `project`.
     seed, n_jobs, scheduler
     """
     fit = source_of(source)
     refitters = fit.refitter(), fit.refitter(covariates=False)
     check_choice("covariates", covariates, ("last", "actual"))
+    check_choice("trend", trend, TRENDS)
     data = fit.scope.data
     warn_if_capped(data.losses, "Each total in the backtest")
     times = np.unique(data.cells["time"])
@@ -155,7 +188,7 @@ def backtest(
     carried = [
         n
         for n in fit.scope.variables
-        if n in data.cells and n not in known and covariates == "last"
+        if n in data.cells and n not in known and not lag_of(n)[1] and covariates == "last"
     ]
     slow = {name: rhythm for name in carried if (rhythm := rhythm_of(data, name))}
     for name, rhythm in slow.items():
@@ -164,7 +197,7 @@ def backtest(
             "backtest uses each only once they have ended. If it is known ahead, use "
             'covariates="actual".'
         )
-    one = partial(_one_origin, refitters, data, carried, slow, settle_seed(seed))
+    one = partial(_one_origin, refitters, data, carried, slow, settle_seed(seed), trend)
     results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
     reasons = {
         data.calendar.label(int(data.calendar.of_time(t))): r
@@ -179,6 +212,17 @@ def backtest(
     if reasons:
         warn(f"The backtest has no forecast for {listing(reasons)}. {next(iter(reasons.values()))}")
     return _assess(pd.concat([r for r in results if not isinstance(r, str)], ignore_index=True))
+
+
+def _design_effect(forecasts: pd.DataFrame) -> float:
+    """How many forecasts are worth one independent one, since a period's share their shocks."""
+    errors = forecasts["pit"] - forecasts["pit"].mean()
+    sums = errors.groupby(forecasts["time"]).sum().to_numpy()
+    if sums.size < 3 or not errors.any():
+        return 1.0
+    # Neighbouring periods share shocks too, and nearly the same errors of estimation.
+    together = sums @ sums + 2 * max(sums[1:] @ sums[:-1], 0.0)
+    return max(together / (errors @ errors) * sums.size / (sums.size - 1), 1.0)
 
 
 def _assess(forecasts: pd.DataFrame) -> Backtest:
@@ -201,7 +245,10 @@ def _assess(forecasts: pd.DataFrame) -> Backtest:
         "skill": 1 - score / baseline,
     }
     scores["p_value"] = stats.ttest_1samp(gains, 0).pvalue if gains.std() > 1e-12 else np.nan
-    scores["pit_p_value"] = stats.kstest(forecasts["pit"], "uniform").pvalue
+    scores["pit_p_value"] = stats.kstwo.sf(
+        stats.kstest(forecasts["pit"], "uniform").statistic,
+        max(round(n / _design_effect(forecasts)), 1),
+    )
     return Backtest(
         forecasts,
         pd.DataFrame(rows, columns=["level", "expected", "observed", "p_value"]),

@@ -10,7 +10,7 @@ from covrisk.arrays import Array, quiet
 from covrisk.capital.compound import Compound
 from covrisk.data.panel import Panel
 from covrisk.distributions.counts import NegativeBinomial, SharedCounts
-from covrisk.distributions.piecewise import HazardCurves, PiecewisePareto
+from covrisk.distributions.piecewise import through_survivals
 from covrisk.model.source import Source
 from covrisk.tables.labels import distinct_rows
 
@@ -20,7 +20,6 @@ _WHOLE = 0.99
 _POINTS = 64
 #: The table reaches this many times the sum of all losses. Its last power law goes on from there.
 _REACH = 10.0
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -166,12 +165,7 @@ class History:
         grid, survival = self.table
         above = np.zeros((groups.max() + 1, grid.size))
         np.add.at(above, groups, self.counts.mean[:, None] * survival)
-        edges = np.log1p(grid / grid[1])
-        hazards = -np.diff(np.log(np.maximum(above, _TINY))) / np.diff(edges)
-        # Where nothing is left, any steep hazard will do; where none is lost, any slight one.
-        hazards = np.where(above[:, :-1] > _TINY, np.maximum(hazards, 1e-9), 10.0)
-        curves = HazardCurves(edges[:-1], hazards)
-        severity = PiecewisePareto(curves, np.arange(len(above)), 0.0, grid[1])
+        severity = through_survivals(grid, above, grid[1])
         # A shock matters to a total as much as the losses that it multiplies.
         seen = grid <= 2 * self.counts.amounts[0]
         sizes = np.trapezoid(survival[:, seen], grid[seen])

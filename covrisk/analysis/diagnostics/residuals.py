@@ -17,6 +17,9 @@ from covrisk.regression.solver import Status
 from covrisk.tables.marks import weights_in
 from covrisk.uncertainty import refits
 
+#: Classes of count expect about this many cells each, and there are at most so many.
+_IN_CLASS, _MOST_CLASSES = 8, 6
+
 
 def count_probabilities(counts: Counts, y: Array, rng: np.random.Generator) -> Array:
     """A uniform draw within each count's step of its distribution function."""
@@ -97,29 +100,56 @@ def _pearson(counts: Counts, y: Array) -> Array:
     return ((y - counts.mean) ** 2 / counts.var()).sum(axis=-1)
 
 
+def _classes(counts: Counts, y: Array) -> Array:
+    """The counts that end each class but the last, so that each expects about as many cells."""
+    values = np.unique(np.geomspace(1, 3 * y.max() + 10, 200).astype(int)) - 1
+    below = np.asarray(counts.cdf(values[:, None])).mean(axis=1)
+    number = int(np.clip(y.size // _IN_CLASS, 2, _MOST_CLASSES))
+    ends = np.searchsorted(below[:-1], np.arange(1, number) / number)
+    return np.unique(values[ends[below[ends] < 1 - 0.5 / number]])
+
+
+def _chi_squared(counts: Counts, y: Array, ends: Array) -> Array:
+    """Pearson's statistic for the number of cells in each class of count."""
+    ends = ends.reshape(-1, *[1] * y.ndim)
+    seen, expected = (
+        np.diff(np.sum(at_most, axis=-1), axis=0, prepend=0, append=y.shape[-1])
+        for at_most in (y <= ends, counts.cdf(ends))
+    )
+    return ((seen - expected) ** 2 / np.maximum(expected, 1e-9)).sum(axis=0)
+
+
 def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> pd.DataFrame:
     """Whether counts vary more than their model allows.
 
     Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
     its one-sided `p_value` from refits to simulated counts, and `zeros` observed and expected.
+    `chi2` sets the number of cells in each of some `classes` of count against the model's, and its
+    `chi2_p` comes from the same refits.
     Given an `Auto`, it tests the frequency of the covariate GPD beside it, and not the average's.
     """
     half = frequency_of(fit)
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
     counts, y = half.fitted(), half.regression.y
     refitter = refits.count_refitter(half, settle_seed(seed), False)
-    observed = _pearson(counts, y)
+    ends = _classes(counts, y)
+    observed = np.array([_pearson(counts, y), _chi_squared(counts, y, ends)])
     simulated = []
     for numbers in refits.batches(replicates, refitter.problem):
         drawn, solution = refitter(numbers)
         good = solution.status != Status.FAILED
-        simulated.append(_pearson(half.fitted(solution.coef[good]), drawn[good]))
+        refit, drawn = half.fitted(solution.coef[good]), drawn[good]
+        simulated.append(np.transpose([_pearson(refit, drawn), _chi_squared(refit, drawn, ends)]))
+    p_values = refits.p_values(observed, np.concatenate(simulated), replicates)
     # A negative binomial size explains none of the counts, so it costs them no freedom.
     mean_edf = half.estimated - (half.model.family == "negbin")
     row = {
-        "dispersion": observed / max(half.n - mean_edf, 1e-9),
-        "p_value": refits.p_values(observed, np.concatenate(simulated), replicates),
+        "dispersion": observed[0] / max(half.n - mean_edf, 1e-9),
+        "p_value": p_values[0],
         "zeros": int((y == 0).sum()),
         "zeros_expected": np.sum(counts.pmf(0)),
+        "chi2": observed[1],
+        "classes": ends.size + 1,
+        "chi2_p": p_values[1],
     }
     return pd.DataFrame([row])

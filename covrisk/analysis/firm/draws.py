@@ -101,16 +101,15 @@ class TotalDraws:
             var * (rough[1:] / rough[0])[:, None], None if self.dependence == "totals" else exact
         )
 
-    def interval(
-        self, source: Source, units: Sequence[Compound], var: float, confidence: float
+    def ends(
+        self, draws: Draws, source: Source, units: Sequence[Compound], confidence: float
     ) -> tuple[Array, Array]:
-        """The ends of an interval around the estimate `var`, from the draws of `source`.
+        """The ends of an interval from the `draws` of the total of the `units` of `source`.
 
         A total follows whichever unit is drawn highest, so its draws lie above the total of the
         units' medians. That is right for a posterior, but for studentised refits it is a bias.
         """
         rows = source.replicates + 1
-        draws = self(units, rows, var)
         if not (isinstance(source, Resampled) and source.interval == "studentised"):
             return draws.ends(confidence)
         bias, share_below = _bias_of_sum(units, rows, self.level)

@@ -6,7 +6,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from covrisk.analysis.ahead.projection import LEVELS
+from covrisk.analysis.firm.ahead import firm_projection
 from covrisk.analysis.firm.correlation import nearest_correlation, residual_correlation
 from covrisk.analysis.firm.draws import TotalDraws
 from covrisk.analysis.firm.scenarios import Scenarios, Unit, scenario_units, unit_name
@@ -14,20 +17,23 @@ from covrisk.analysis.kri.measures import effect_columns, no_ends, paired_ends
 from covrisk.analysis.kri.sensitivity import kri_table
 from covrisk.analysis.kri.shifts import Kris, ShiftLike
 from covrisk.arrays import Array
-from covrisk.capital.compound import Compound
+from covrisk.capital.compound import Compound, check_levels, expected_loss, rests_on_far_tail
 from covrisk.capital.dependence import Copula, correlation_matrix
 from covrisk.capital.portfolio import Portfolio
-from covrisk.capital.total import Total
+from covrisk.capital.total import Total, independent_total
 from covrisk.data.labels import unit_names
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, check_choice, unknown
 from covrisk.model.halves import By, names_of
+from covrisk.model.results import mean_columns
 from covrisk.model.scope import Change
 from covrisk.model.source import Annual, Result, check_confidence, source_of
 from covrisk.parallel import settle_seed, single_threaded
+from covrisk.tables.columns import RowsLike
 from covrisk.tables.labels import fold
+from covrisk.uncertainty.intervals import shortfall_ends
 
 _NAMED = {"gaussian": Copula(), "t": Copula(df=4.0)}
 Scores = Mapping[Hashable, float] | Mapping[str, float]
@@ -100,10 +106,12 @@ class Firm:
         return {name: model for name, model in found.items() if name not in self._judged}
 
     def _total(self, models: Mapping[str, Annual]) -> Total:
+        return self._joined({name: model.annual() for name, model in models.items()} | self._judged)
+
+    def _joined(self, units: Mapping[str, Compound]) -> Total:
         dependence = self.dependence
         if isinstance(dependence, Copula):
             dependence = replace(dependence, correlation=self.correlation)
-        units = {name: model.annual() for name, model in models.items()} | self._judged
         return Total(dict(units.items()), dependence, self.seed or 0)
 
     def portfolio(self, period: PeriodLike | None = None) -> Portfolio:
@@ -130,7 +138,8 @@ class Firm:
 
         Returns `period`, `time`, `level`, `var` (with `lower` and `upper` from a bootstrap), `es`,
         `sum_of_var` and `diversification`, which is 1 − var / sum_of_var and can be negative.
-        A copula on totals adds its Monte Carlo standard error, `se`.
+        A copula on totals adds its Monte Carlo standard error, `se`. Expected loss and the ends
+        for `es` follow, as in `LossFit.capital`; the median year is that of independent units.
         """
         source, results = source_of(self.source), []
         for label in self._data.periods if period is None else [period]:
@@ -141,16 +150,38 @@ class Firm:
                 var = float(found.var)
                 row = {"period": rows["period"].iloc[0], "time": rows["time"].iloc[0]}
                 row |= {"level": level, "var": var}
+                later = _mean_of(total)
                 if source.replicates:
                     check_confidence(source, confidence)
                     units = self._drawn(rows)[0]
                     draws = TotalDraws.like(total, level)
-                    lower, upper = draws.interval(source, units, var, confidence)
+                    drawn = draws(units, source.replicates + 1, var)
+                    lower, upper = draws.ends(drawn, source, units, confidence)
+                    rough, es = np.append(var, drawn.rough), np.asarray(found.es)
+                    ends = shortfall_ends(units, rough, es, level, confidence)
+                    later |= {"es_lower": ends[0, 0], "es_upper": ends[1, 0]}
                     row |= {"lower": lower[0], "upper": upper[0]}
             row |= {"es": found.es, "sum_of_var": apart}
             row["diversification"] = 1 - var / apart if apart else np.nan
-            results.append(row if found.se is None else row | {"se": found.se})
+            results.append(row | ({} if found.se is None else {"se": found.se}) | later)
         return pd.DataFrame(results)
+
+    def project(
+        self,
+        path: RowsLike,
+        level: ArrayLike = LEVELS,
+        confidence: float = 0.95,
+        *,
+        trend: str = "held",
+    ) -> pd.DataFrame:
+        """`project` for the firm's total. The dependence applies to the units' losses so far."""
+        source, levels = source_of(self.source), check_levels(level)
+        if source.replicates:
+            check_confidence(source, confidence)
+        with single_threaded():
+            return firm_projection(
+                source, path, levels, confidence, trend, self._judged, self._joined
+            )
 
     def _effect(
         self, rows: pd.DataFrame, change: Change, level: float, confidence: float
@@ -249,6 +280,14 @@ class Firm:
             if scores is None
             else _adjusted(table, unit_names(table, keys), scores, per_point, cap)
         )
+
+
+def _mean_of(total: Total) -> dict[str, object]:
+    expected = np.sum([expected_loss(unit) for unit in total.flat])
+    median = independent_total(total.flat, 0.5).var if rests_on_far_tail(total.flat) else np.nan
+    return {
+        name: np.asarray(v).item() for name, v in mean_columns(expected, np.asarray(median)).items()
+    }
 
 
 def _adjusted(

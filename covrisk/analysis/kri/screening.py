@@ -8,7 +8,6 @@ import pandas as pd
 
 from covrisk.analysis.defaults import quoted
 from covrisk.analysis.kri.collinearity import adjusted, warn_of_collinearity
-from covrisk.data.assemble import locate
 from covrisk.data.covariates import check_complete
 from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError, check_choice, check_count, check_probability, warn
@@ -22,38 +21,22 @@ from covrisk.regression.counts import Frequency, fit_counts
 from covrisk.regression.estimate import Estimate
 from covrisk.regression.shocks import Dependence
 from covrisk.regression.sizes import Severity
+from covrisk.tables.labels import lag_name
 
 
-def _with_lags(
+def with_lags(
     data: Panel, kris: Sequence[str], lags: Sequence[int]
 ) -> tuple[Panel, dict[tuple[str, int], str]]:
     """The cells that have every lag, so that all tests share their data, and the columns' names."""
-    calendar, names, columns = data.calendar, {}, {}
-    usable = np.ones(len(data.cells), dtype=bool)
+    names: dict[tuple[str, int], str] = {}
     for kri in kris:
-        if kri not in data.cells:
-            names[kri, 0] = kri
-            continue
-        check_complete(data.cells, data.by, kri)
-        for lag in lags:
-            earlier = locate(
-                data.cells.assign(time=data.cells["time"] - lag / calendar.per_year),
-                data.cells,
-                data.by,
-                calendar,
-            )
-            names[kri, lag] = f"{kri} at lag {lag}" if lag else kri
-            columns[names[kri, lag]] = data.cells[kri].array.take(earlier)
-            usable = usable & (earlier >= 0)
-    if not usable.any():
-        raise CovriskError(f"A lag of {max(lags)} periods leaves no data. Use shorter lags.")
-    lagged = data.select(usable)
-    cells = lagged.cells.assign(**{name: values[usable] for name, values in columns.items()})
-    of_losses = {name: cells[name].array.take(lagged.cell_of_loss) for name in columns}
-    return replace(lagged, cells=cells, losses=lagged.losses.assign(**of_losses)), names
+        if kri in data.cells:
+            check_complete(data.cells, data.by, kri)
+        names |= {(kri, lag): lag_name(kri, lag) for lag in (lags if kri in data.cells else [0])}
+    return data.spelt(names.values()), names
 
 
-def _refit(
+def refit_half(
     frequency: Frequency, severity: Severity, data: Panel, parameter: str, term: str
 ) -> tuple[Estimate, Dependence]:
     """The one half that holds `parameter`, with a term added, and its shocks."""
@@ -133,7 +116,7 @@ def screen_kris(
     free = [name for name in fit.model.severity.family.links if designs[name].names]
     parameter = parameter or scale_parameter(fit.severity)
     check_choice("severity parameter", parameter, free)
-    data, names = _with_lags(fit.data.spelt(kris), kris, lags)
+    data, names = with_lags(fit.data.spelt(kris), kris, lags)
     warn_of_collinearity(data, [*fit.kris, *kris])
     rows = []
     for (kri, lag), name in names.items():
@@ -147,7 +130,9 @@ def screen_kris(
                 else f" + {quoted(name)}"
             )
             try:
-                found = _test(*_refit(counts.model, fit.model.severity, data, key, term), key, name)
+                found = _test(
+                    *refit_half(counts.model, fit.model.severity, data, key, term), key, name
+                )
             except CovriskError as error:
                 warn(f"{name} could not be tested in the {half}: {error}")
                 found = (np.nan, np.nan, np.nan)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from covrisk.analysis.diagnostics.goodness import severity_tests
+from covrisk.arrays import quiet
 from covrisk.capital.compound import Compound
 from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.mixture import Averaged
@@ -19,6 +21,9 @@ from covrisk.model.specification import inputs_for
 from covrisk.parallel import Scheduler, Workers
 from covrisk.regression.sizes import Severity, SeverityFit, SizeEstimate, fit_sizes
 from covrisk.tables.marks import warn_if_capped
+
+#: Slopes are taken over this share of a standard error, which is well above a grid's own error.
+_NUDGE = 0.1
 
 
 def _variants(model: Severity) -> list[Severity]:
@@ -50,6 +55,32 @@ def _single_loss(fit: SizeEstimate, level: float) -> dict[str, float]:
     }
 
 
+def _figures(fit: SizeEstimate, whole: FittedModel | None, level: float) -> dict[str, float]:
+    figures = _single_loss(fit, level)
+    if whole:
+        rows = whole.data.in_period()
+        figures["annual_var"] = value_at_risk(replace(whole, severity=fit), rows, level).sum()
+    return figures
+
+
+def _with_ends(
+    fit: SizeEstimate, whole: FittedModel | None, level: float, confidence: float
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The figures, and the ends of the quantiles' intervals by the delta method on their logs."""
+    figures, solution = _figures(fit, whole, level), fit.solution
+    if not fit.converged:
+        return figures, {}
+    nudged = [replace(solution, coef=solution.coef + _NUDGE * step) for step in solution.root.T]
+    moved = pd.DataFrame([_figures(replace(fit, solution=each), whole, level) for each in nudged])
+    ends = {}
+    for name in moved.columns.drop("unseen_share"):
+        with quiet():
+            error = np.linalg.norm(np.log(moved[name] / figures[name])) / _NUDGE
+            factor = np.exp(special.ndtri((1 + confidence) / 2) * error)
+        ends |= {f"{name}_lower": figures[name] / factor, f"{name}_upper": figures[name] * factor}
+    return figures, ends
+
+
 def _empirical_annual(fit: FittedModel, level: float) -> float:
     warn_if_capped(fit.scope.losses, "The empirical estimate")
     amounts = fit.scope.losses[fit.data.amount].to_numpy()
@@ -70,6 +101,7 @@ def compare_treatments(
     seed: int | None = 0,
     n_jobs: int = 1,
     scheduler: Scheduler = None,
+    confidence: float = 0.95,
 ) -> pd.DataFrame:
     """Refit a severity under each treatment of its threshold, beside the empirical estimator.
 
@@ -79,17 +111,19 @@ def compare_treatments(
     level : float
     replicates, seed, n_jobs, scheduler
         For the tests of `goodness_of_fit`.
+    confidence : float
 
     Returns
     -------
     DataFrame
         `loglik`, `aic`, `status` and the tests; `unseen_share`; the quantile of one loss among all
         (`loss_var`) and among those recorded (`recorded_loss_var`); and for a `LossFit`,
-        `annual_var`, the sum of the units' VaRs in the last period, without a body.
+        `annual_var`, the sum of the units' VaRs in the last period, without a body. Each quantile
+        has `<name>_lower` and `<name>_upper`, from the severity's normal approximation.
     """
     half = severity_of(fit)
     level = check_probability("level", level)
-    rows = []
+    confidence, rows, intervals = check_probability("confidence", confidence), [], {}
     whole = fitted_of(fit) if isinstance(fit, Result) else None
     if half.thresholds.value == 0:
         raise CovriskError("The severity has no threshold, so there is nothing to treat.")
@@ -108,13 +142,14 @@ def compare_treatments(
                 "loglik": refit.loglik,
                 "aic": SeverityFit(refit).aic,
                 "status": refit.status,
-                **_single_loss(refit, level),
             }
+            changed = None
             if whole:
                 changed = replace(whole, model=replace(whole.model, severity=model), severity=refit)
                 if half.thresholds.origins:  # the rate's allowance for them depends on the severity
                     changed = fit_inputs(changed.model, inputs_for(changed.model, whole.data))
-                row["annual_var"] = value_at_risk(changed, whole.data.in_period(), level).sum()
+            figures, intervals[len(rows)] = _with_ends(refit, changed, level, confidence)
+            row |= figures
             tests = severity_tests(refit, replicates, seed, Workers(n_jobs, scheduler))
             row |= {name: tests[name][0] for name in tests.columns if name != "n"}
         except CovriskError as error:
@@ -127,6 +162,5 @@ def compare_treatments(
         "loss_var": quantile,
         "recorded_loss_var": quantile,
     }
-    return pd.DataFrame(
-        [*rows, row | ({"annual_var": _empirical_annual(whole, level)} if whole else {})]
-    )
+    rows.append(row | ({"annual_var": _empirical_annual(whole, level)} if whole else {}))
+    return pd.DataFrame(rows).join(pd.DataFrame.from_dict(intervals, orient="index"))

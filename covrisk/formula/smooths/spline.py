@@ -12,6 +12,7 @@ from covrisk.errors import CovriskError, check_choice, check_count
 from covrisk.formula.block import Block, check_size
 from covrisk.formula.context import Context
 from covrisk.formula.expression import Factor, evaluate, numbers
+from covrisk.formula.smooths import monotone
 from covrisk.formula.smooths.base import Smooth
 from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
 from covrisk.tables.columns import refuse_dates
@@ -36,6 +37,8 @@ class _Spline(TypedDict):
 
 def _blocks(factor: Factor, context: Context) -> list[Block]:
     """A cubic spline; with a categorical ``by``, one for each level."""
+    if "monotone" in factor.arguments:
+        return monotone.blocks(factor, context)
     x = numbers(factor.arguments["x"], context)
     by = evaluate(factor.arguments["by"], context) if "by" in factor.arguments else None
     levels = context.learn(f"by of {factor.label}", lambda: _levels(factor, by))
@@ -151,7 +154,7 @@ def _rotate(
 
 
 SMOOTH = Smooth(
-    ("x", "k", "df", "fx", "by", "bs", "period"),
+    ("x", "k", "df", "fx", "by", "bs", "period", "monotone"),
     _blocks,
     extrapolated=lambda factor, _: () if factor.option("bs") == "cc" else factor.variables,
     usage="s() smooths one variable. Name its options, as in s(x, k=10).",

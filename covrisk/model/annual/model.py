@@ -192,14 +192,17 @@ class AnnualModel:
             counts = SharedCounts(mean, size, self.shared)
         return Compound(counts, severity)
 
-    def period(self, observed: Array) -> Compound:
+    def period(
+        self, observed: Array, season: Array | None = None, predictors: Predictors | None = None
+    ) -> Compound:
         """The loss recorded in each row's own period, of which the share `observed` is observed."""
-        predictors = self.fitted()
+        predictors = predictors or self.fitted()
+        season = self.season if season is None else season % self.seasons
         found = self.setting.frequency.parameters(predictors.counts)
-        own = np.arange(self.seasons) == self.season[:, None]
+        own = np.arange(self.seasons) == season[:, None]
         means = found["mean"] * own * observed[:, None]
         mean, severity = self._losses(predictors, means, self.setting.bodies is not None)
-        size = np.broadcast_to(found.get("size", np.inf), own.shape)[own]
+        size = np.broadcast_to(found.get("size", np.inf), means.shape)[..., own]
         return Compound(NegativeBinomial(mean, size), severity)
 
     def _by_component(self, predictors: Predictors, means: Array, log_shares: Array) -> Array:

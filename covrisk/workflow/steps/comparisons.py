@@ -24,6 +24,7 @@ class Backtest(Section, Step):
 
     start: Period | None = None
     covariates: str = "last"
+    trend: str = "held"
 
     stage = Stage.COMPARISONS
     rejections = (

@@ -37,14 +37,17 @@ class Portfolio(Section, Step):
 
     stage = Stage.FIRM
 
+    def firm(self, run: Run) -> cr.Firm:
+        """The firm that these options describe."""
+        return cr.Firm(run.source, self._dependence(), self._scenarios(run), run.seed)
+
     def tables(self, run: Run) -> Tables:
-        scenarios, dependence = self._scenarios(run), self._dependence()
-        firm = cr.Firm(run.source, dependence, scenarios, run.seed)
+        firm = self.firm(run)
         period = None if self.every_period else run.data.periods[-1]
         yield "firm", firm.capital(run.level, run.confidence, period=period)
-        if scenarios is not None:
-            yield "scenarios", scenarios
-        if isinstance(dependence, cr.Copula):
+        if isinstance(firm.scenarios, pd.DataFrame):
+            yield "scenarios", firm.scenarios
+        if isinstance(firm.dependence, cr.Copula):
             yield "correlation", firm.correlation.rename_axis("unit").reset_index()
         if (sensitivity := run.step(Sensitivity)) and sensitivity.chosen(run):
             yield "firm_sensitivity", sensitivity.measure(run, firm.sensitivity)
@@ -111,20 +114,40 @@ def _kris_that_matter(table: pd.DataFrame) -> TableView:
 
 
 class Basel(Section, Step):
-    """A table of gross income: a `year` column, and one for each business line or for the total."""
+    """The arguments of `basel_standardised`, which takes its losses from the register.
 
-    gross_income: Table
+    `gross_income` is a table for Basel II: `year`, and a column for each line or for the total.
+    """
+
+    business_indicator: float | None = None
+    per_euro: float = 1.0
+    use_losses: bool = True
+    gross_income: Table | None = None
 
     stage = Stage.FIRM
 
     def tables(self, run: Run) -> Tables:
-        table = respell(run.files.read(self.gross_income), ["year"], "the gross income")
-        income = table.set_index("year")
-        charges = [("Basic indicator", cr.basic_indicator(income))]
-        if income.shape[1] > 1:
-            charges.append(("Standardised", cr.standardised_charge(income)))
+        charges = []
+        if self.gross_income:
+            table = respell(run.files.read(self.gross_income), ["year"], "the gross income")
+            income = table.set_index("year")
+            charges.append(("Basic indicator", cr.basic_indicator(income)))
+            if income.shape[1] > 1:
+                charges.append(("Standardised", cr.standardised_charge(income)))
+        if self.business_indicator is not None:
+            losses = run.data if self.use_losses else None
+            found = cr.basel_standardised(self.business_indicator, losses, per_euro=self.per_euro)
+            charges.append(("Basel III standardised", found["capital"]))
+            yield "basel_iii", found.to_frame().T
+        if not charges:
+            raise CovriskError("[basel] needs business_indicator, gross_income or both.")
         yield "basel", pd.DataFrame(charges, columns=["approach", "charge"])
 
     def views(self, results: Results) -> Views:
-        text, style = "From gross income, for comparison.", Style(amounts=["charge"])
-        yield TableView(Part.OVER_TIME, 80, "basel", "Basel II charges", text, style=style)
+        var = results.tables["firm"]["var"].iloc[-1]
+        rows = results.tables["basel"].copy()
+        rows.loc[len(rows)] = ["This model's firm-wide VaR", var]
+        text, style = "The regulatory formulas, for comparison.", Style(amounts=["charge"])
+        yield TableView(Part.OVER_TIME, 80, "basel", "Basel charges", text, (), style, rows)
+        style = Style(["bic", "lc", "capital"], headings={"bic": "BIC", "lc": "LC", "ilm": "ILM"})
+        yield TableView(Part.OVER_TIME, 80, "basel_iii", style=style)

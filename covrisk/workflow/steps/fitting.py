@@ -51,6 +51,7 @@ class Fitting(Step):
         yield TableView(
             Part.DATA, 20, "summary_statistics", "Losses", "", ["n", *amounts], Style(amounts)
         )
+        yield Ready(Part.DATA, 25, Block(pictures=[picture(plots.losses(results.fit.data))]))
         matrix = results.tables.get("count_matrix")
         if matrix is not None and matrix.shape[1] <= _MOST_COLUMNS:
             yield TableView(Part.DATA, 30, "count_matrix", "Counts")

@@ -206,3 +206,27 @@ class Screening(Section, Step):
         yield TableView(
             Part.EFFECTS.or_beside(results), 50, "screening", heading, text, style=style
         )
+
+
+class Selection(Section, Step):
+    """The arguments of `select_kris`."""
+
+    kris: Names
+    lags: list[int] = [0]
+
+    stage = Stage.KRIS
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        with run.aside():
+            table = cr.select_kris(run.regressions, self.kris, self.lags, seed=run.seed)
+        yield "selection", table
+
+    def views(self, results: Results) -> Views:
+        text = "The chance that each candidate moves losses, given all the others."
+        style = Style(shares=["probability", "frequency", "severity", "stability"])
+        part = Part.EFFECTS.or_beside(results)
+        yield TableView(part, 55, "selection", "Choosing among the KRIs", text, style=style)
+
+    def loss_columns(self) -> list[str]:
+        return self.kris

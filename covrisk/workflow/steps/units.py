@@ -3,12 +3,14 @@
 
 from functools import partial
 
+import numpy as np
+
 import covrisk as cr
 from covrisk.errors import CovriskError
 from covrisk.report import plots
-from covrisk.report.blocks import Style
+from covrisk.report.blocks import Block, Style, picture
 from covrisk.report.results import Results
-from covrisk.report.views import Part, PlotView, TableView
+from covrisk.report.views import Part, PlotView, Ready, TableView
 from covrisk.workflow.run import Run
 from covrisk.workflow.schema import Levels, Period, Replicates, Section, Table
 from covrisk.workflow.step import Stage, Step, Tables, Views
@@ -21,11 +23,13 @@ class Capital(Section, Step):
     method: str = "fft"
     ground_up: bool = False
     at: Table | None = None
+    #: Parameters to plot over time, such as "rate", "xi" and "beta".
+    plot: list[str] = []
 
     stage = Stage.CAPITAL
 
     def tables(self, run: Run) -> Tables:
-        source, arguments = run.source, self.given("at")
+        source, arguments = run.source, self.given("at", "plot")
         if isinstance(source, cr.LossFit):
             arguments["seed"] = run.seed
         if isinstance(source, cr.Auto | cr.Bootstrap):
@@ -46,8 +50,21 @@ class Capital(Section, Step):
         if "lower" in results.tables["capital"]:
             text += " Bands are pointwise intervals."
         yield PlotView(Part.OVER_TIME, 10, "capital", plots.capital, "By unit", text, "period")
+        for name in self.plot:
+            plot, part = partial(plots.parameters, name=name), Part.OVER_TIME.or_beside(results)
+            yield PlotView(part, 30, "parameters", plot, f"The parameter {name}", "", "period")
+        if self.plot:
+            yield from _annual_loss(results)
         columns = ["period", "level", "var", "lower", "upper", "es"]
         yield TableView(Part.OVER_TIME, 40, "capital_at", "At the rows given", "", columns)
+
+
+def _annual_loss(results: Results) -> Views:
+    """The year's loss of the unit with the most capital."""
+    level, units = results.tables["firm"]["level"].iloc[-1], cr.Firm(results.fit).portfolio().units
+    name = max(units, key=lambda unit: np.max(units[unit].value_at_risk(level)))
+    figure = picture(plots.annual_loss(units[name], level))
+    yield Ready(Part.OVER_TIME, 35, Block(f"A year's loss: {name}", pictures=[figure]))
 
 
 def _last_period(results: Results) -> TableView:
@@ -58,7 +75,9 @@ def _last_period(results: Results) -> TableView:
         text += " ∞ marks a tail too heavy to have a mean."
     if "scenarios" in results.tables:
         text += " These are the fitted units; in the total, scenarios replace some of them."
-    columns = ["var", "lower", "upper", "es", "rate"]
+    columns = ["var", "lower", "upper", "es", "expected_loss", "median_year", "rate"]
+    if (capital["mean_set_by"][capital["period"] == last] == "the far tail").any():
+        text += " Where expected loss rests on very rare losses, the median year is given too."
     if capital["level"].nunique() > 1:
         columns.insert(0, "level")
     rows = capital[capital["period"] == last].sort_values("var", ascending=False)

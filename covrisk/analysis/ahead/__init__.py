@@ -1,0 +1,1 @@
+"""Looking ahead: losses along paths of KRIs, and the judgement of experts."""

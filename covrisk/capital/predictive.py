@@ -1,0 +1,68 @@
+"""The predictive distribution of a total: its mixture over draws of the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from covrisk.arrays import Array, quiet
+from covrisk.capital import lattice
+from covrisk.capital.compound import Compound, rough_var
+from covrisk.capital.joint_grid import JointGrid
+from covrisk.distributions.parametric import flatten, take
+
+#: The mixture is of at most this many draws, whose own error is far above this tolerance.
+DRAWS, _TOLERANCE = 100, 1e-2
+_MOST_POINTS, _CDF_POINTS = 2**15, 2**11
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """The total of `units`, each of which has a row for each draw and a column for each cell."""
+
+    units: Sequence[Compound]
+
+    @cached_property
+    def _shape(self) -> tuple[int, int]:
+        draws, cells = np.broadcast_shapes(*(unit.batch_shape for unit in self.units))
+        return min(draws, DRAWS), cells
+
+    @cached_property
+    def _grid(self) -> JointGrid:
+        whole = np.broadcast_shapes(*(unit.batch_shape for unit in self.units))
+        return JointGrid([flatten(take(u, whole, slice(DRAWS)), self._shape) for u in self.units])
+
+    def _engine(self, cells: Array, step: Array, points: int) -> tuple[Array, Array]:
+        draws, width = self._shape
+        # One cell at a time bounds the memory that its draws take.
+        found = [
+            self._grid(cell + width * np.arange(draws), np.full(draws, own), points)
+            for cell, own in zip(cells, step, strict=True)
+        ]
+        fine, coarse = (
+            np.array([g.mean(axis=0) for g in grids]) for grids in zip(*found, strict=True)
+        )
+        return fine, coarse
+
+    @cached_property
+    def _no_loss(self) -> Array:
+        return self._grid.no_loss().reshape(self._shape).mean(axis=0)
+
+    def quantile(self, level: float) -> Array:
+        """Each cell's quantile."""
+        rough = np.sum([rough_var(unit, level) for unit in self._grid.units], axis=0)
+        guess = np.median(rough.reshape(self._shape), axis=0)
+        found = lattice.adapt(
+            self._engine, guess, self._no_loss, level, _MOST_POINTS, None, _TOLERANCE
+        )
+        return found[0]
+
+    def cdf(self, amounts: Array) -> Array:
+        """The chance that each cell's total is at most its amount."""
+        found, cells = self._no_loss.copy(), np.flatnonzero(amounts > 0)
+        if cells.size:
+            with quiet():
+                grid = self._engine(cells, 2 * amounts[cells] / _CDF_POINTS, _CDF_POINTS)[0]
+            found[cells] = grid[:, _CDF_POINTS // 2 - 1 : _CDF_POINTS // 2 + 1].mean(axis=1)
+        return np.clip(found, 0.0, 1.0)

@@ -1,0 +1,115 @@
+"""An insurance layer, and the parts of one loss that it cedes and retains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covrisk.arrays import Array, Values
+from covrisk.distributions import base
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE_OR_INFINITE, checked
+from covrisk.errors import CovriskError
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Insurance of each loss.
+
+    Parameters
+    ----------
+    deductible : float
+        The part of each loss that the firm bears first.
+    limit : float, optional
+        The most that is paid for one loss, beyond the deductible.
+    aggregate_limit : float, optional
+        The most that is paid in a year.
+    """
+
+    deductible: float = 0.0
+    limit: float = np.inf
+    aggregate_limit: float = np.inf
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            valid = NON_NEGATIVE if name == "deductible" else POSITIVE_OR_INFINITE
+            found = checked("Layer", name, np.inf if value is None else value, valid)
+            if found.ndim:
+                raise CovriskError(f"Layer: {name} must be one amount.")
+            object.__setattr__(self, name, float(found))
+
+
+def paid(layer: Layer, losses: Values) -> Array:
+    """What a layer pays for each loss, before its aggregate limit."""
+    return np.clip(np.subtract(losses, layer.deductible), 0.0, layer.limit)
+
+
+def _below(gross: Distribution, amount: Values) -> Array:
+    """The limited mean, at amounts that may be infinite."""
+    if np.isinf(amount).all():
+        return base.mean_of(gross)
+    return base.limited_mean_of(gross, amount)
+
+
+@dataclass(frozen=True, eq=False)
+class CededLoss(base.ByLimitedMean):
+    """The part of a `gross` loss that a layer pays."""
+
+    gross: Distribution
+    layer: Layer
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = self.gross.logpdf(x + self.layer.deductible)
+        return np.where(x < self.layer.limit, inside, -np.inf)
+
+    def _logsf(self, x: Array) -> Array:
+        return np.where(x < self.layer.limit, self.gross.logsf(x + self.layer.deductible), -np.inf)
+
+    def _from_logsf(self, logp: Array) -> Array:
+        return paid(self.layer, base.amount_at(self.gross, logp))
+
+    def _tail_index(self) -> Values:
+        return base.tail_index(self.gross) if np.isinf(self.layer.limit) else 0.0
+
+    def _lev(self, x: Values) -> Array:
+        start = np.float64(self.layer.deductible)
+        top = start + np.minimum(x, self.layer.limit)
+        return _below(self.gross, top) - _below(self.gross, start)
+
+    def _mean(self) -> Array:
+        return self._lev(np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class RetainedLoss(base.ByLimitedMean):
+    """The part of a `gross` loss that a layer does not pay."""
+
+    gross: Distribution
+    layer: Layer
+
+    def _as_gross(self, x: Array) -> Array:
+        return np.where(x < self.layer.deductible, x, x + self.layer.limit)
+
+    def _logpdf(self, x: Array) -> Array:
+        return np.asarray(self.gross.logpdf(self._as_gross(x)))
+
+    def _logsf(self, x: Array) -> Array:
+        return np.asarray(self.gross.logsf(self._as_gross(x)))
+
+    def _from_logsf(self, logp: Array) -> Array:
+        gross, layer = base.amount_at(self.gross, logp), self.layer
+        beyond = np.fmax(gross - layer.deductible - layer.limit, 0.0)
+        return np.minimum(gross, layer.deductible) + beyond
+
+    def _tail_index(self) -> Values:
+        return 0.0 if np.isinf(self.layer.limit) else base.tail_index(self.gross)
+
+    def _lev(self, x: Values) -> Array:
+        start, limit = self.layer.deductible, self.layer.limit
+        first = _below(self.gross, np.minimum(x, start))
+        if np.isinf(limit):
+            return first
+        top = np.float64(start + limit)
+        return first + _below(self.gross, np.maximum(x + limit, top)) - _below(self.gross, top)
+
+    def _mean(self) -> Array:
+        return self._lev(np.inf)

@@ -1,0 +1,72 @@
+"""``te()``: a smooth surface in two variables, from the products of two cubic splines.
+
+The solver's penalties may not overlap, so the surface comes in three parts with a strength each:
+what is curved in the first variable, in the second, and in both.
+"""
+
+import numpy as np
+
+from covrisk import limits
+from covrisk.arrays import Array
+from covrisk.errors import CovriskError, check_count
+from covrisk.formula.block import Block, check_size
+from covrisk.formula.context import Context
+from covrisk.formula.expression import Factor, numbers
+from covrisk.formula.smooths.base import Smooth
+from covrisk.formula.splines import cubic_spline, curvature_and_penalty, quantile_knots
+
+_USAGE = "te() smooths two variables, as in te(x, z, k=5)."
+
+
+def _learn_margin(factor: Factor, x: Array) -> dict[str, Array]:
+    """Orthonormal values at the knots: a constant, a line, and curves with their roughness."""
+    count = check_count(f"In {factor.label}, k", factor.option("k", 5), 3, limits.KNOTS)
+    knots = quantile_knots(x, count)
+    if knots.size < 3:
+        raise CovriskError(f"{factor.label} needs three values of each variable. Use s(x, by=z).")
+    scaled = (knots - knots[0]) / np.ptp(knots)
+    roughness, curves = np.linalg.eigh(curvature_and_penalty(scaled)[1])
+    line = (scaled - scaled.mean()) / np.linalg.norm(scaled - scaled.mean())
+    values = np.column_stack([np.full(knots.size, knots.size**-0.5), line, curves[:, 2:]])
+    return {"knots": knots, "values": values, "roughness": roughness[2:] / roughness[2]}
+
+
+def _margin(factor: Factor, name: str, context: Context) -> tuple[Array, Array, Array]:
+    """One variable's straight columns, its curved ones, and their roughness."""
+    x = numbers(factor.arguments[name], context)
+    learnt = context.learn(f"{name} of {factor.label}", lambda: _learn_margin(factor, x))
+    knots, values, roughness = (np.asarray(learnt[key]) for key in ("knots", "values", "roughness"))
+    span = np.ptp(knots)
+    columns = cubic_spline((x - knots[0]) / span, (knots - knots[0]) / span, values)
+    return columns[:, :2], columns[:, 2:], roughness
+
+
+def _products(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def _blocks(factor: Factor, context: Context) -> list[Block]:
+    if "y" not in factor.arguments:
+        raise CovriskError(_USAGE)
+    (lines, curves, rough), (other_lines, other_curves, other_rough) = (
+        _margin(factor, name, context) for name in "xy"
+    )
+    check_size(factor.label, context.size, (rough.size + 2) * (other_rough.size + 2))
+    plane = _products(lines, other_lines)[:, 1:]
+    both = _products(curves, other_curves) / np.sqrt(np.add.outer(rough, other_rough).ravel())
+    parts = {
+        "plane": plane,
+        "curved in the first": _products(curves / np.sqrt(rough), other_lines),
+        "curved in the second": _products(lines, other_curves / np.sqrt(other_rough)),
+        "curved in both": both,
+    }
+    blocks = []
+    for part, columns in parts.items():
+        term, width = f"{factor.label}[{part}]", columns.shape[1]
+        names = [f"{term}[{i + 1}]" for i in range(width)]
+        penalised = 0 if columns is plane else width
+        blocks.append(Block(term, factor.variables, names, columns, penalised, basis=True))
+    return blocks
+
+
+SMOOTH = Smooth(("x", "y", "k"), _blocks, lambda factor, _: factor.variables, _USAGE)

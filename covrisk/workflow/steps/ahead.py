@@ -1,0 +1,118 @@
+"""Steps for next year's decisions: projections, insurance and the judgement of experts."""
+# ruff: noqa: D102, RUF012  # `Step` documents its methods, and pydantic copies defaults.
+
+import numpy as np
+
+import covrisk as cr
+from covrisk.analysis.ahead.projection import LEVELS
+from covrisk.errors import CovriskError
+from covrisk.report import plots
+from covrisk.report.blocks import Style
+from covrisk.report.results import Results
+from covrisk.report.views import Part, PlotView, TableView
+from covrisk.workflow.run import Run
+from covrisk.workflow.schema import Levels, Section, Table
+from covrisk.workflow.step import Repeated, Stage, Step, Tables, Views
+from covrisk.workflow.steps.firm import Portfolio
+
+
+class Projection(Section, Step):
+    """The arguments of `project`. `by_unit` adds each unit's own figures to the firm's."""
+
+    path: Table
+    level: Levels = list(LEVELS)
+    trend: str = "held"
+    by_unit: bool = True
+
+    stage = Stage.FIRM
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        arguments = run.files.read(self.path), self.level, run.confidence
+        firm = (run.step(Portfolio) or Portfolio()).firm(run)
+        yield "projection", firm.project(*arguments, trend=self.trend)
+        if self.by_unit and run.data.by:
+            yield "projection_by_unit", cr.project(run.source, *arguments, trend=self.trend)
+
+    def views(self, results: Results) -> Views:
+        table = results.tables["projection"]
+        last = table[table["time"] == table.groupby("scenario")["time"].transform("max")]
+        text = (
+            f"The firm's loss from {table['period'].iloc[0]} to the end of each path, with the "
+            f"trend {self.trend}. The loss stays below each quantile with the chance given as its "
+            "level. The last column also allows for estimation error, and the chart shows it."
+        )
+        columns = [
+            "scenario",
+            "period",
+            "level",
+            "expected_loss",
+            "var",
+            "lower",
+            "upper",
+            "predictive",
+        ]
+        style = Style(amounts=["predictive"], headings={"var": "Quantile", "period": "Until"})
+        yield TableView(Part.AHEAD, 10, "projection", "Projected loss", text, columns, style, last)
+        yield PlotView(Part.AHEAD, 20, "projection", plots.fan)
+
+
+class Cover(Section):
+    """The arguments of `Layer`, for one `unit` or for each."""
+
+    unit: str | None = None
+    deductible: float = 0.0
+    limit: float | None = None
+    aggregate_limit: float | None = None
+
+
+class Insurance(Repeated[Cover], Step):
+    """The last period's capital, gross and net."""
+
+    stage = Stage.CAPITAL
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        units = [cover.unit for cover in self.root]
+        if len(set(units)) < len(units) or (None in units and len(units) > 1):
+            raise CovriskError(
+                "Give one [[insurance]] for each unit, or a single one with no unit."
+            )
+        layers = {str(cover.unit): cr.Layer(**cover.given("unit")) for cover in self.root}
+        cells = run.fit.data.cells
+        rows = cells[cells["time"] == np.max(cells["time"])]
+        insurance = layers[str(None)] if None in units else layers
+        yield "insurance", run.fit.capital(run.level, at=rows, insurance=insurance)
+
+    def views(self, results: Results) -> Views:
+        text = "Basel II's advanced approach lets insurance lower capital by at most a fifth."
+        headings = {
+            "var": "Gross VaR",
+            "var_net": "Net VaR",
+            "var_net_capped": "With relief capped",
+        }
+        style = Style(amounts=list(headings), headings=headings)
+        yield TableView(Part.AHEAD, 30, "insurance", "Insurance", text, list(headings), style)
+
+
+class Experts(Section, Step):
+    """The arguments of `with_experts`."""
+
+    statements: Table | None = None
+    xi: list[float] | None = None
+
+    stage = Stage.FIRM
+    turn = 1
+
+    def tables(self, run: Run) -> Tables:
+        statements = run.files.read(self.statements) if self.statements else None
+        found = cr.with_experts(
+            run.source, statements, xi=self.xi, level=run.level, confidence=run.confidence
+        )
+        yield "experts", found.capital.dropna(subset="var")
+        yield "expert_statements", found.statements
+
+    def views(self, results: Results) -> Views:
+        text = "VaR from the data, the experts, and both. The headline uses the data alone."
+        yield TableView(Part.AHEAD, 40, "experts", "Expert judgement", text)
+        yield TableView(Part.AHEAD, 40, "expert_statements")
