@@ -13,8 +13,9 @@ from covrisk.capital.joint_grid import JointGrid
 from covrisk.distributions.parametric import flatten, take
 
 #: The mixture is of at most this many draws, whose own error is far above this tolerance.
-DRAWS, _TOLERANCE = 100, 1e-2
-_MOST_POINTS, _CDF_POINTS = 2**15, 2**11
+_DRAWS, _TOLERANCE = 100, 1e-2
+#: A probability is read from a grid with about this many points for each loss, within these.
+_PER_LOSS, _FEWEST_POINTS, _MOST_POINTS = 16, 2**9, 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +27,12 @@ class Predictive:
     @cached_property
     def _shape(self) -> tuple[int, int]:
         draws, cells = np.broadcast_shapes(*(unit.batch_shape for unit in self.units))
-        return min(draws, DRAWS), cells
+        return min(draws, _DRAWS), cells
 
     @cached_property
     def _grid(self) -> JointGrid:
         whole = np.broadcast_shapes(*(unit.batch_shape for unit in self.units))
-        return JointGrid([flatten(take(u, whole, slice(DRAWS)), self._shape) for u in self.units])
+        return JointGrid([flatten(take(u, whole, slice(_DRAWS)), self._shape) for u in self.units])
 
     def _engine(self, cells: Array, step: Array, points: int) -> tuple[Array, Array]:
         draws, width = self._shape
@@ -62,7 +63,9 @@ class Predictive:
         """The chance that each cell's total is at most its amount."""
         found, cells = self._no_loss.copy(), np.flatnonzero(amounts > 0)
         if cells.size:
+            losses = sum(np.median(unit.frequency.mean) for unit in self.units)
+            points = 2 ** int(np.log2(np.clip(_PER_LOSS * losses, _FEWEST_POINTS, _MOST_POINTS)))
             with quiet():
-                grid = self._engine(cells, 2 * amounts[cells] / _CDF_POINTS, _CDF_POINTS)[0]
-            found[cells] = grid[:, _CDF_POINTS // 2 - 1 : _CDF_POINTS // 2 + 1].mean(axis=1)
+                grid = self._engine(cells, 2 * amounts[cells] / points, points)[0]
+            found[cells] = grid[:, points // 2 - 1 : points // 2 + 1].mean(axis=1)
         return np.clip(found, 0.0, 1.0)

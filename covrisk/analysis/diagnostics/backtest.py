@@ -11,7 +11,7 @@ import pandas as pd
 from covrisk.analysis.ahead.cumulative import cumulative
 from covrisk.analysis.ahead.paths import TRENDS, with_trend
 from covrisk.arrays import Array
-from covrisk.capital.predictive import DRAWS, Predictive
+from covrisk.capital.predictive import Predictive
 from covrisk.data.known import Rhythm, known_before, rhythm_of
 from covrisk.data.labels import plain, unit_keys
 from covrisk.data.panel import Panel
@@ -31,6 +31,8 @@ _SCORED = np.array([0.25, 0.5, 0.75, 0.95])
 _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
 #: A level is tested only if at least this many exceedances are expected.
 _ENOUGH = 5
+#: The draws of each refit over which a forecast is mixed.
+_DRAWS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +72,8 @@ def _with_draws(fit: Source, seed: int) -> Source:
     if isinstance(fit, FittedModel):
         # Where there is no maximum, normal errors would leave the family's range.
         flat = fit.severity.solution.status == Status.NO_MAXIMUM
-        return fit if flat else normal_approximation(fit, DRAWS, seed)
-    return fit.redrawn(DRAWS, seed, Workers()) if isinstance(fit, _Redraws) else fit
+        return fit if flat else normal_approximation(fit, _DRAWS, seed)
+    return fit.redrawn(_DRAWS, seed, Workers()) if isinstance(fit, _Redraws) else fit
 
 
 def _forecast(
