@@ -92,6 +92,7 @@ def check_kri_sensitivity(page, bank):
     assert_allclose(var_at(reached), 0.9 * var_at(now), rtol=1e-3)
     parts = page.shown("cr.attribution").groupby("line")["change"].sum()
     assert_allclose(parts, var_at(now) - var_at(bank.kris.query("period == '2020Q4'")), rtol=1e-2)
+    assert set(page.chosen.query("selected")["kri"]) == {"downtime", "turnover"}
     # With the true drivers in the model, the KRI that only follows them is not selected.
     assert page.shown("cr.screen_kris")["selected"].tolist() == [False] * 6
 
@@ -183,7 +184,18 @@ def check_default_model(page, bank):
     assert page.annual.value_at_risk() == pytest.approx(retail, rel=0.02)
 
 
+def check_looking_ahead(page, bank):
+    median = page.ahead.xs(("2026Q2", 0.5), level=["period", "level"])["var"]
+    # Downtime has a slope of 0.25 in the log rate.
+    assert median["adverse"] / median["calm"] == pytest.approx(np.exp([0.25, 0.5]).mean(), rel=0.15)
+    assert (page.net["var"] - page.net["var_net"]).item() == pytest.approx(2e7, rel=0.15)
+    assert page.firm.loc["both", "upper"] < page.firm.loc["data", "upper"]
+    events = bank.losses.query("date >= '2016' and loss >= 20_000")
+    assert page.basel["lc"] == pytest.approx(1.5 * events["loss"].sum())
+
+
 CHECKS = {
+    "looking-ahead.md": check_looking_ahead,
     "default-model.md": check_default_model,
     "README.md": check_readme,
     "tutorial.md": check_tutorial,

@@ -14,7 +14,7 @@ from covrisk.errors import CovriskError
 
 #: Lists what the last run wrote, so that the next can remove results that it does not replace.
 _MANIFEST = ".covrisk-results"
-_INPUTS = ("model.toml", "best_single.toml", "losses.csv", "kris.csv")
+_INPUTS = ("model.toml", "best_single.toml", "losses.csv", "kris.csv", "paths.csv")
 
 
 def _as_text(value: object) -> object:

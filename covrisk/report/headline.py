@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from covrisk.model.source import source_of
 from covrisk.report.formatting import cell_text, money, percent
 from covrisk.report.results import Results
@@ -21,6 +23,7 @@ class Headline:
     label: str
     var: str
     interval: str
+    meaning: str
     basis: str
     sum_of_var: str
     diversification: str
@@ -39,6 +42,25 @@ class Headline:
             *(f"- {message}" for message in self.failures),
         ]
         return "\n".join(lines)
+
+
+def _meaning(total: pd.Series) -> str:
+    """The headline, for a reader who knows no statistics."""
+    text = (
+        f"VaR is the value at risk: in about one year out of {1 / (1 - total['level']):,.0f}, the "
+        f"firm would lose more than {money(total['var'])}."
+    )
+    if "lower" in total:
+        text += (
+            f" The data leave that figure anywhere from {money(total['lower'])} to "
+            f"{money(total['upper'])}."
+        )
+    if total["mean_set_by"] == "ordinary years":
+        return f"{text} An average year would cost {money(total['expected_loss'])}."
+    return (
+        f"{text} Half of all years would cost under {money(total['median_year'])}. Very rare "
+        f"losses raise the average to {money(total['expected_loss'])}."
+    )
 
 
 def _basis(results: Results) -> str:
@@ -73,6 +95,7 @@ def headline(results: Results) -> Headline:
         label=f"Firm-wide {cell_text('level', total['level'])} VaR, {results.fit.data.periods[-1]}",
         var=money(total["var"]),
         interval=interval,
+        meaning=_meaning(total),
         basis=_basis(results),
         sum_of_var=money(total["sum_of_var"]),
         diversification=percent(total["diversification"]),

@@ -31,7 +31,13 @@ def fan(table: pd.DataFrame) -> Figure:
                 axes.fill_between(curves.index, curves.iloc[:, 0], curve, color=colour, alpha=0.09)
                 if name == scenarios[0]:
                     end = curves.index[-1], curve.iloc[-1]
-                    axes.annotate(f" {100 * float(str(level)):g}%", end, fontsize=7.5, va="center")
+                    axes.annotate(
+                        f" {100 * float(str(level)):g}%",
+                        end,
+                        color=colour,
+                        fontsize=7.5,
+                        va="center",
+                    )
         clock = part.drop_duplicates("time")
         clock = clock.iloc[:: -(1 + len(clock) // 4)]
         axes.set_xticks(clock["time"], clock["period"].astype(str).tolist())

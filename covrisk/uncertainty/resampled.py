@@ -100,6 +100,9 @@ def normal_approximation(fit: FittedModel, replicates: int, seed: int) -> Resamp
     for number, half in enumerate((fit.frequency, fit.severity)):
         coef, root = half.solution.coef, half.solution.root
         widened = fit.scores[number].dependence.widened(root)
+        if isinstance(half, CountEstimate) and half.model.family == "negbin":
+            # Toward the Poisson limit the likelihood of the size is flat, and far from normal.
+            widened[-1] = 0.0
         noise = stream(seed, number).standard_normal((replicates, widened.shape[1]))
         halves.append(Refitted(np.vstack([coef, coef + noise @ widened.T]), root[None]))
     return Resampled(fit, Replicates(halves[0], halves[1], seed), "percentile", 0, ())

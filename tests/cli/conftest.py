@@ -15,6 +15,7 @@ def project(tmp_path_factory):
     (files / "next.csv").write_text(
         "Line;Period;downtime;turnover\nretail banking;Q1 2016;0,5;-1\n"
     )
+    (files / "path.csv").write_text("period,downtime,turnover\n2016Q1,1,0\n")
     (files / "scenarios.csv").write_text(
         "line,typical,worst,frequency\nAgency Services,50000,4000000,2\n"
     )

@@ -16,6 +16,7 @@ mu = "line + turnover"
 [capital]
 level = [0.99, 0.999]
 at = "in/next.csv"
+plot = ["mu"]
 [bootstrap]
 replicates = 39
 [diagnostics]
@@ -57,4 +58,15 @@ dfs = [1, 2]
 c = 1.5
 [basel]
 gross_income = "in/income.csv"
+business_indicator = 2e9
+[selection]
+kris = ["downtime", "audit_score"]
+[projection]
+path = "in/path.csv"
+level = 0.9
+[[insurance]]
+unit = "Trading and Sales"
+limit = 1e6
+[experts]
+xi = [0.4, 0.3]
 """

@@ -64,7 +64,7 @@ def _annual_loss(results: Results) -> Views:
     level, units = results.tables["firm"]["level"].iloc[-1], cr.Firm(results.fit).portfolio().units
     name = max(units, key=lambda unit: np.max(units[unit].value_at_risk(level)))
     figure = picture(plots.annual_loss(units[name], level))
-    yield Ready(Part.OVER_TIME, 35, Block(f"A year's loss: {name}", pictures=[figure]))
+    yield Ready(Part.OVER_TIME, 25, Block(f"A year's loss: {name}", pictures=[figure]))
 
 
 def _last_period(results: Results) -> TableView:

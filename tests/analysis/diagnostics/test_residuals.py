@@ -31,3 +31,12 @@ def test_dispersion():
     )
     assert poisson["dispersion"] == pytest.approx(table["count"].var() / table["count"].mean())
     assert poisson["p_value"] < 0.01 < mixed["p_value"]
+
+
+def test_the_chi_squared_test_sees_a_shape_that_the_variance_does_not():
+    def table(counts):
+        return cr.dispersion(cr.Frequency().fit(pd.DataFrame({"count": counts})), 199).iloc[0]
+
+    # Counts of 2 and 6 have a mean of 4 and a variance of 4, as Poisson counts would.
+    two_point, poisson = table([2, 6] * 100), table(np.random.default_rng(0).poisson(4, 200))
+    assert two_point["chi2_p"] < 0.01 < min(two_point["p_value"], poisson["chi2_p"])

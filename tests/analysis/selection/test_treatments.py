@@ -144,3 +144,11 @@ def test_unseen_losses_count_every_internal_loss_and_no_external_one():
         row = cr.unseen_losses(fit, by=by).iloc[0]
         assert row["recorded"] == (losses["loss"] > 30).sum()
         assert row["number"] == pytest.approx(row["recorded"] * row["share"] / (1 - row["share"]))
+
+
+def test_the_interval_of_a_lognormal_quantile_is_the_textbook_one():
+    losses = pd.DataFrame({"loss": 100 + np.random.default_rng(0).lognormal(5, 1, 2000)})
+    table = cr.compare_treatments(cr.Severity("lognormal", threshold=100).fit(losses), replicates=9)
+    row, logs = table.set_index("treatment").loc["naive"], np.log(losses["loss"])
+    error = logs.std() * np.sqrt((1 + 3.0902**2 / 2) / 2000)
+    assert np.log(row["loss_var_upper"] / row["loss_var"]) == pytest.approx(1.96 * error, rel=0.01)
