@@ -24,7 +24,8 @@ def test_a_toml_file_reaches_every_analysis(project):
     assert all(len(tables[name]) for name in expected.split())
     boot = cr.bootstrap(cr.load(project / "out" / "model.json"), 39, seed=3)
     pd.testing.assert_frame_equal(tables["capital"], boot.capital([0.99, 0.999]))
-    assert_allclose(tables["basel"]["charge"], [22.5, 21])
+    basel = cr.basel_standardised(2e9, cr.simulate_bank(1, years=5).data())
+    assert_allclose(tables["basel"]["charge"], [22.5, 21, basel["capital"]])
     assert tables["allocation"]["allocated"].sum() == pytest.approx(tables["firm"]["var"][0])
 
 

@@ -77,6 +77,7 @@ def test_every_other_step_runs(tmp_path):
     bank.losses.to_csv(files / "losses.csv", index=False)
     bank.kris.to_excel(files / "kris.xlsx", sheet_name="KRIs", index=False)
     bank.kris.tail(1).to_csv(files / "next.csv", index=False)
+    (files / "path.csv").write_text("period,downtime,turnover\n2016Q1,1,0\n")
     (files / "scenarios.csv").write_text("line,typical,worst,frequency\nCyber,50000,4000000,2\n")
     (files / "income.csv").write_text("year,total\n2013,100\n2014,100\n2015,100\n")
     content = tomllib.loads(EVERYTHING) | {"auto": {"kris": ["downtime", "turnover"]}}

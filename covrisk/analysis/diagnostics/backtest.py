@@ -33,6 +33,8 @@ _TESTED = (0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999)
 _ENOUGH = 5
 #: The draws of each refit over which a forecast is mixed.
 _DRAWS = 30
+#: The runs of periods whose scatter shows what forecasts share, and the quantiles of its doubt.
+_RUNS, _MARKS = 4, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,15 +218,23 @@ def backtest(
     return _assess(pd.concat([r for r in results if not isinstance(r, str)], ignore_index=True))
 
 
-def _design_effect(forecasts: pd.DataFrame) -> float:
-    """How many forecasts are worth one independent one, since a period's share their shocks."""
-    errors = forecasts["pit"] - forecasts["pit"].mean()
-    sums = errors.groupby(forecasts["time"]).sum().to_numpy()
-    if sums.size < 3 or not errors.any():
-        return 1.0
-    # Neighbouring periods share shocks too, and nearly the same errors of estimation.
-    together = sums @ sums + 2 * max(sums[1:] @ sums[:-1], 0.0)
-    return max(together / (errors @ errors) * sums.size / (sums.size - 1), 1.0)
+def _uniformity(forecasts: pd.DataFrame) -> float:
+    """Kolmogorov and Smirnov's p-value, for as many independent forecasts as these are worth.
+
+    Neighbouring forecasts share shocks and errors of estimation. The scatter between a few long
+    runs of periods shows how much, but only roughly, so the p-value is averaged over that doubt.
+    """
+    from scipy import stats
+
+    pit, period = forecasts["pit"].to_numpy(), pd.factorize(forecasts["time"], sort=True)[0]
+    errors, runs = pit - pit.mean(), min(period.max() + 1, _RUNS)
+    worth = np.array([pit.size])
+    if runs > 2 and errors.any():
+        sums = np.bincount(period * runs // (period.max() + 1), errors)
+        doubt = stats.chi2.ppf((np.arange(_MARKS) + 0.5) / _MARKS, runs - 1)
+        worth = pit.size / np.maximum(runs * (sums @ sums) / (errors @ errors) / doubt, 1.0)
+    distance = stats.kstest(pit, "uniform").statistic
+    return float(stats.kstwo.sf(distance, np.maximum(np.round(worth), 1)).mean())
 
 
 def _assess(forecasts: pd.DataFrame) -> Backtest:
@@ -247,10 +257,7 @@ def _assess(forecasts: pd.DataFrame) -> Backtest:
         "skill": 1 - score / baseline,
     }
     scores["p_value"] = stats.ttest_1samp(gains, 0).pvalue if gains.std() > 1e-12 else np.nan
-    scores["pit_p_value"] = stats.kstwo.sf(
-        stats.kstest(forecasts["pit"], "uniform").statistic,
-        max(round(n / _design_effect(forecasts)), 1),
-    )
+    scores["pit_p_value"] = _uniformity(forecasts)
     return Backtest(
         forecasts,
         pd.DataFrame(rows, columns=["level", "expected", "observed", "p_value"]),
