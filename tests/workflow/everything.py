@@ -16,7 +16,7 @@ mu = "line + turnover"
 [capital]
 level = [0.99, 0.999]
 at = "in/next.csv"
-plot = ["mu"]
+plot = ["rate"]
 [bootstrap]
 replicates = 39
 [diagnostics]
