@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench studies clean
+.PHONY: demo test lint manual docs bench studies clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/covrisk demo --out out/demo --jobs 2
@@ -14,6 +14,13 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/mypy tests/typing/usage.py
 	.venv/bin/lint-imports
+
+manual: .venv/installed
+	.venv/bin/python -m tests.manual
+
+docs: .venv/installed
+	.venv/bin/pip install --quiet --editable ".[docs]"
+	.venv/bin/mkdocs build
 
 bench: .venv/installed
 	.venv/bin/python benchmarks/speed.py

@@ -2,7 +2,7 @@
 # Prints the median seconds, or nothing if the package is not installed.
 arguments <- commandArgs(trailingOnly = TRUE)
 job <- arguments[1]
-package <- c(poisson = "mgcv", negbin = "mgcv", evgam = "evgam", var = "actuar")[[job]]
+package <- c(poisson = "mgcv", negbin = "mgcv", var = "actuar")[[job]]
 if (!requireNamespace(package, quietly = TRUE)) quit()
 suppressMessages(library(package, character.only = TRUE))
 if (job != "var") data <- read.csv(arguments[2], stringsAsFactors = TRUE)
@@ -13,11 +13,6 @@ counts <- function(family) {
 run <- switch(job,
   poisson = function() counts(poisson()),
   negbin = function() counts(nb()),
-  evgam = function() {
-    data$excess <- (data$loss - 1e5) / 1e5
-    fit <- evgam(list(excess ~ line + turnover + s(time, bs = "cr"), ~line), data, family = "gpd")
-    predict(fit, data, type = "response")$shape
-  },
   var = function() {
     # A step of 1e-4 of the quantile, on a grid that just passes it.
     masses <- discretize(plnorm(x, 9.27, 2.77), 0, 7e8, 6e4, "unbiased", levlnorm(x, 9.27, 2.77))
@@ -27,7 +22,7 @@ run <- switch(job,
   }
 )
 write(run(), arguments[3], ncolumns = 1)
-seconds <- replicate(if (job == "evgam") 3 else 11, {
+seconds <- replicate(11, {
   start <- Sys.time()
   run()
   as.numeric(Sys.time() - start, units = "secs")

@@ -1,7 +1,4 @@
-"""covrisk beside each peer that is installed, in one run, on one thread.
-
-A peer that is absent shows its published time, scaled by mgcv's time here over its published one.
-"""
+"""covrisk beside each peer that is installed, in one run, on one thread."""
 
 import contextlib
 import io
@@ -24,14 +21,6 @@ HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"
 SEVERITY = cr.Severity("gpd", threshold=1e5, xi="line", nu="line + turnover + s(time)")
 COUNTS = "line + downtime + s(time)"
-#: Seconds on the reference machine.
-RECORDED = {
-    "poisson": 0.059,
-    "negbin": 0.167,
-    "evgam": [0.37, 1.4, 6.6],
-    "QRM": [0.88, 3.3, 25],
-    "refit": 5.8,
-}
 EXACT_VAR = 601_952_300
 
 
@@ -71,16 +60,13 @@ def row(work, ours, peer="", theirs=None, accuracy=""):
 
 
 def count_rows(panel):
-    """Returns how long this machine takes against the reference machine."""
-    scales = []
     for family in ("poisson", "negbin"):
         seconds, fit = timed(lambda family=family: cr.Frequency(COUNTS, family).fit(panel), 31)
         work, means = f"Count GAM, 480 cells, {family}", fit.predict()["mean"]
         if peer := in_r(family, panel):
             row(work, seconds, "mgcv", peer[0], f"means differ by {difference(means, peer[1])}")
-            scales.append(peer[0] / RECORDED[family])
         else:
-            row(work, seconds, "mgcv (recorded)", RECORDED[family])
+            row(work, seconds)
         if family == "poisson" and find_spec("pygam"):
             import pygam
 
@@ -93,25 +79,13 @@ def count_rows(panel):
 
             theirs, fitted = timed(search, 3)
             row(work, seconds, "pyGAM", theirs, f"means differ by {difference(means, fitted)}")
-    return scales[0] if scales else 1.0
 
 
-def severity_rows(losses, scale):
+def severity_rows(losses):
     larger = [cr.simulate_bank(1, scale=k).data().losses.query("loss > 1e5") for k in (8.8, 87)]
-    for size, table in enumerate([losses, *larger]):
+    for table in (losses, *larger):
         seconds, fit = timed(lambda table=table: SEVERITY.fit(table))
-        work = f"GPD fit, {fit.n:,} excesses"
-        if peer := in_r("evgam", table):
-            row(
-                work,
-                seconds,
-                "evgam",
-                peer[0],
-                f"ξ differs by {difference(fit.predict()['xi'], peer[1])}",
-            )
-        else:
-            row(work, seconds, "evgam (scaled)", RECORDED["evgam"][size] * scale)
-        row(work, seconds, "QRM (scaled)", RECORDED["QRM"][size] * scale)
+        row(f"GPD fit, {fit.n:,} excesses", seconds)
 
 
 def var_rows():
@@ -143,13 +117,13 @@ def rce_rows():
         row(f"One RCE, {'truncated ' * bool(threshold)}{family}, c from the table", seconds)
 
 
-def bootstrap_row(losses, panel, scale):
+def bootstrap_row(losses, panel):
     data = cr.LossData(losses, date="period", by="line", period="quarter", covariates=panel)
     fit = cr.LossModel(cr.Frequency(COUNTS), SEVERITY).fit(data)
     start = time.perf_counter()
     cr.bootstrap(fit, 1000, seed=1, n_jobs=2, progress=False).capital()
     work = "1,000 refits and 480 intervals, two processes started cold"
-    row(work, time.perf_counter() - start, "QRM (scaled)", 1000 * RECORDED["refit"] * scale)
+    row(work, time.perf_counter() - start)
 
 
 def start_up_rows():
@@ -177,13 +151,12 @@ def main():
     losses, panel = (pd.read_csv(REFERENCE / f"bank_{name}.csv") for name in ("losses", "panel"))
     print("| Work | covrisk, ms | Peer, ms | Times faster | Accuracy |\n|---|--:|--:|--:|---|")
     with single_threaded():
-        scale = count_rows(panel)
-        severity_rows(losses, scale)
+        count_rows(panel)
+        severity_rows(losses)
         var_rows()
         rce_rows()
-    bootstrap_row(losses, panel, scale)
+    bootstrap_row(losses, panel)
     start_up_rows()
-    print(f"\nRecorded times were scaled by {scale:.2f}.")
 
 
 if __name__ == "__main__":

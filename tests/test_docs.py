@@ -1,6 +1,7 @@
 """The manual's figures are right, its links lead somewhere, and its lists are complete."""
 
-import ast
+import doctest
+import inspect
 import re
 import tomllib
 
@@ -14,6 +15,7 @@ import covrisk as cr
 from covrisk import limits
 from covrisk.workflow import schema
 from covrisk.workflow.toml_file import validate
+from tests.manual import Page, numbers_in
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,27 +25,6 @@ def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
     )
-
-
-class Page:
-    """A page's code, run from top to bottom. Its variables are attributes."""
-
-    def __init__(self, path):
-        self._shown, variables = {}, {"__name__": "manual"}
-        for statement in ast.parse("\n".join(blocks(path, "python"))).body:
-            source = ast.unparse(statement)
-            if isinstance(statement, ast.Expr):
-                source = source.removeprefix("print")
-                self._shown[source] = eval(compile(source, path, "eval"), variables)  # noqa: S307
-            else:
-                exec(compile(source, path, "exec"), variables)  # noqa: S102
-        vars(self).update(variables)
-
-    def shown(self, text):
-        """The value of the first expression, printed or bare, whose source contains `text`."""
-        values = [value for source, value in self._shown.items() if text in source]
-        assert values, f"The page no longer shows {text}"
-        return values[0]
 
 
 def covered(table, truth):
@@ -63,7 +44,7 @@ def assert_true_kri_effects(table):
 
 def check_readme(page, bank):
     assert covered(page.boot.capital(), bank.capital()["var"]) > 0.9
-    assert_true_kri_effects(page.shown("cr.sensitivity"))
+    assert_true_kri_effects(page.effects)
 
 
 def check_tutorial(page, bank):
@@ -72,7 +53,7 @@ def check_tutorial(page, bank):
     assert page.shown("cr.goodness_of_fit")["ad_p"].item() > 0.05
     assert page.shown("cr.dispersion")["dispersion"].item() == pytest.approx(1, abs=0.15)
     assert covered(page.capital, bank.capital()["var"]) > 0.9
-    assert_true_kri_effects(page.shown("cr.sensitivity"))
+    assert_true_kri_effects(page.effects)
     firm, lines = page.shown("cr.Firm").iloc[0], page.shown("capital.query")["var"]
     assert firm["sum_of_var"] == pytest.approx(lines.sum(), rel=1e-3)
     assert lines.max() < firm["var"] < lines.sum()
@@ -214,7 +195,10 @@ CHECKS = {
 def test_a_pages_figures(path, bank, tmp_path, monkeypatch):
     assert path.name in CHECKS, "A page with code needs a check of its figures"
     monkeypatch.chdir(tmp_path)
-    CHECKS[path.name](Page(path), bank)
+    page = Page(path)
+    CHECKS[path.name](page, bank)
+    written, fresh = numbers_in(path.read_text(encoding="utf-8")), numbers_in(page.text)
+    assert written == pytest.approx(fresh, rel=0.03, abs=0.011), "Run `make manual`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -231,6 +215,29 @@ def test_the_reference_lists_every_public_name():
         name for name in (*cr.__all__, *cr.plots.__all__) if not re.search(rf"`{name}\b", text)
     ] == []
     assert all(getattr(cr, name).__doc__ for name in cr.__all__)
+
+
+def test_every_argument_is_documented():
+    named = [getattr(owner, name) for owner in (cr, cr.plots) for name in owner.__all__]
+    methods = [
+        method
+        for owner in filter(inspect.isclass, named)
+        for name, method in vars(owner).items()
+        if not name.startswith("_") and getattr(method, "__doc__", None)
+    ]
+    assert [
+        (function.__qualname__, name)
+        for function in filter(inspect.isfunction, named + methods)
+        for name in inspect.signature(function).parameters
+        if name != "self" and not re.search(rf"\b{name}\b", function.__doc__)
+    ] == []
+
+
+@pytest.mark.parametrize("name", ["auto", "LossData", "Layer"])
+def test_a_docstrings_example(name):
+    (example,) = (t for t in doctest.DocTestFinder().find(getattr(cr, name), name) if t.examples)
+    example.globs[name] = getattr(cr, name)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_toml_page_lists_every_key():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from covrisk.analysis.diagnostics.ends import firm_var, thin_ends
 from covrisk.arrays import Array
-from covrisk.averaging.fitting import Options, fit_average, unit_levels
+from covrisk.averaging.fitting import Fitted, Options, fit_average, unit_levels
 from covrisk.averaging.forms import Likeness, Priors
 from covrisk.averaging.model import AverageModel
 from covrisk.averaging.reference import covariate_gpd
@@ -121,7 +121,7 @@ class Average(AverageModel, StandsBesideFit):
     def refitter(self, covariates: bool = True) -> Refitter:
         """What fits the same model to other data; without `covariates`, its unit terms alone."""
         options = self.options if covariates else replace(self.options, kris=(), trend=False)
-        return partial(average_of, options=options, replicates=0, seed=self.seed, workers=Workers())
+        return partial(_refit, options, self.seed)
 
     def suspects(self, rows: pd.DataFrame, var: Array, level: float, top: int) -> Array:
         """Positions of losses, among which should be the `top` that move the rows' `var` most."""
@@ -174,6 +174,19 @@ def _caveats(model: AverageModel) -> list[str]:
     return notes + [end.message(data) for end in thin_ends(data)]
 
 
+def _as_average(found: Fitted, options: Options, seed: int) -> Average:
+    parts = {field.name: getattr(found.model, field.name) for field in fields(AverageModel)}
+    return Average(
+        **parts, options=options, seed=seed, bins=found.tails.bins, candidates=[], warnings=()
+    )
+
+
+def _refit(options: Options, seed: int, data: Panel) -> Average:
+    """The estimate alone, without its tests, candidates or warnings."""
+    with single_threaded():
+        return _as_average(fit_average(data, options, 0, seed, Workers(), False), options, seed)
+
+
 def average_of(
     data: Panel, options: Options, replicates: int, seed: int, workers: Workers
 ) -> Average:
@@ -185,8 +198,5 @@ def average_of(
             Weighed(c.name, c.form, c.weight / total, float(tails.weights[i]), tails.estimate(i))
             for i, c in enumerate(tails.priors.candidates)
         ]
-    parts = {field.name: getattr(found.model, field.name) for field in fields(AverageModel)}
     notes = (*found.notes, *_caveats(found.model))
-    return Average(
-        **parts, options=options, seed=seed, bins=tails.bins, candidates=candidates, warnings=notes
-    )
+    return replace(_as_average(found, options, seed), candidates=candidates, warnings=notes)

@@ -148,9 +148,9 @@ def _check(floors: Floors, options: Options) -> None:
 
 
 def fit_average(
-    data: Panel, options: Options, replicates: int, seed: int, workers: Workers
+    data: Panel, options: Options, replicates: int, seed: int, workers: Workers, tests: bool = True
 ) -> Fitted:
-    """Fit the model, and take `replicates` draws of it."""
+    """Fit the model, and take `replicates` draws of it. Without `tests` it has no draws."""
     if data.losses.empty:
         raise CovriskError("There are no losses to fit.")
     column = options.collection_threshold
@@ -189,9 +189,9 @@ def fit_average(
         np.array([rate.variance]),
         np.array([rate.shocks.lasting]),
     )
-    model = _with_draws(
-        replace(model, fitted=fitted, shocks=rate.shocks), scale, rate, tails, replicates, seed
-    )
+    model = replace(model, fitted=fitted, shocks=rate.shocks)
+    if tests:
+        model = _with_draws(model, scale, rate, tails, replicates, seed)
     return Fitted(model, tails, notes)
 
 

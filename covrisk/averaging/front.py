@@ -92,7 +92,13 @@ class Auto(LossFit):
         return table
 
     def priors(self, level: float = _LEVEL) -> pd.DataFrame:
-        """The firm-wide `var` under other `priors` on the tail, and its change as a `percent`."""
+        """The firm-wide `var` under other `priors` on the tail, and its change as a `percent`.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        """
         return self._source.prior_table(*check_levels(float(level)))
 
     def best_single(self) -> LossModel:
@@ -199,7 +205,13 @@ class Auto(LossFit):
         return Summary("\n".join([*lines, "", *notes] if notes else lines))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `load`. It holds the amounts and covariates used."""
+        """Write the model as JSON, for `load`. It holds the amounts and covariates used.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         saving.write(model_text(self), path)
 
     def __repr__(self) -> str:
@@ -244,6 +256,13 @@ def auto(
         The largest that one loss could possibly be. The tail is capped there.
     trend : bool
         Whether the rate and the size of losses may drift over time.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> best = cr.auto(cr.simulate_bank().data(), kris=["downtime"], replicates=0)
+    >>> bool(cr.reality_check(best)["passed"].all())
+    True
     """
     if not isinstance(data, LossData):
         raise CovriskError("auto takes a LossData: LossData(table, amount=..., date=..., by=...).")
@@ -275,6 +294,11 @@ def load(path: str | os.PathLike[str]) -> LossFit:
     """Read a model that `save` wrote: an `Auto`, or a plain `LossFit`.
 
     A family of your own must be registered first.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
     """
 
     def unpack(content: Packed, version: int) -> LossFit:

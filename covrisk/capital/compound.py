@@ -123,13 +123,33 @@ class Compound(Parametric):
     def value_at_risk(
         self, level: ArrayLike = 0.999, method: str = "fft", **options: Unpack[SimulationOptions]
     ) -> Values:
-        """The quantile of annual loss. The arguments are those of `measures`."""
+        """The quantile of annual loss. The arguments are those of `measures`.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        method : str
+            How the quantile is computed, as for `LossFit.capital`.
+        **options
+            For "mc": `years`, `seed`, `n_jobs` and `scheduler`.
+        """
         return risk_measures(self, level, method, False, **options).var
 
     def expected_shortfall(
         self, level: ArrayLike = 0.999, method: str = "fft", **options: Unpack[SimulationOptions]
     ) -> Values:
-        """The mean of annual loss beyond its quantile; `inf`, with a warning, if there is none."""
+        """The mean of annual loss beyond its quantile; `inf`, with a warning, if there is none.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        method : str
+            How the quantile is computed, as for `LossFit.capital`.
+        **options
+            For "mc": `years`, `seed`, `n_jobs` and `scheduler`.
+        """
         es = None if method in APPROXIMATIONS else self.measures(level, method, **options).es
         if es is None:
             raise CovriskError(f'method="{method}" gives no expected shortfall. Use "fft".')
@@ -165,20 +185,38 @@ class Compound(Parametric):
         return found
 
     def ceded(self, layer: Layer) -> "Compound | Ceded":
-        """What a `Layer` pays in a year, with `mean`, `value_at_risk` and `expected_shortfall`."""
+        """What a `Layer` pays in a year, with `mean`, `value_at_risk` and `expected_shortfall`.
+
+        Parameters
+        ----------
+        layer : Layer
+            The insurance.
+        """
         unlimited = Compound(self.frequency, CededLoss(self.severity, _checked(layer)))
         return (
             Ceded(unlimited, layer.aggregate_limit) if layer.aggregate_limit < np.inf else unlimited
         )
 
     def retained(self, layer: Layer) -> "Compound | Retained":
-        """What is left of a year's loss after a `Layer`, with the same methods."""
+        """What is left of a year's loss after a `Layer`, with the same methods.
+
+        Parameters
+        ----------
+        layer : Layer
+            The insurance.
+        """
         least = Compound(self.frequency, RetainedLoss(self.severity, _checked(layer)))
         ceded = self.ceded(layer)
         return Retained(self, least, ceded, layer) if isinstance(ceded, Ceded) else least
 
     def rvs(self, size: int = 1, random_state: RandomState = None) -> Array:
-        """Simulated annual totals, with `size` years along the first axis."""
+        """Simulated annual totals, with `size` years along the first axis.
+
+        Parameters
+        ----------
+        random_state : int or Generator, optional
+            The seed.
+        """
         rng = np.random.default_rng(random_state)
         flat = flatten(self, self.batch_shape)
         size = check_count("size", size, 1, limits.SIMULATED_YEARS)

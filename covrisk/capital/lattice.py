@@ -5,6 +5,7 @@ answer is worked out again with twice the step, and the difference is taken as i
 """
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -53,16 +54,22 @@ def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Ar
     return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
 
 
+@lru_cache(maxsize=16)
+def _tilt(points: int, across: float) -> Array:
+    return np.exp(across * np.linspace(0, 1, points, endpoint=False))
+
+
 def less_one(survival: Array) -> Array:
     """The Fourier transform of the tilted severity, less one."""
-    tilt = np.exp(-_TILT * np.linspace(0, 1, survival.shape[1], endpoint=False))
-    return fft.rfft(-np.diff(survival, axis=1, prepend=0.0) * tilt, axis=1)
+    mass = -survival
+    mass[:, 1:] += survival[:, :-1]
+    return fft.rfft(mass * _tilt(survival.shape[1], -_TILT), axis=1)
 
 
 def masses(transform: Array) -> Array:
     """The masses on the grid, from their tilted transform."""
     tilted = fft.irfft(transform, axis=1)
-    return tilted * np.exp(_TILT * np.linspace(0, 1, tilted.shape[1], endpoint=False))
+    return tilted * _tilt(tilted.shape[1], _TILT)
 
 
 def by_fft(counts: Counts, survival: Array) -> Array:

@@ -51,21 +51,45 @@ class Portfolio:
         return Total(self.units, self.dependence, self.seed)
 
     def measures(self, level: float = 0.999) -> RiskMeasures:
-        """The total's `var` and `es`; for a copula on totals, also the standard error `se`."""
+        """The total's `var` and `es`; for a copula on totals, also the standard error `se`.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        """
         if heavy := listing(self._total.without_mean()):
             warn(f"The expected shortfall is infinite: the tail index ξ is 1 or more for {heavy}.")
         return self._total.measures(level, True)
 
     def value_at_risk(self, level: float = 0.999) -> float:
-        """The total's quantile."""
+        """The total's quantile.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        """
         return float(self._total.measures(level, False).var)
 
     def expected_shortfall(self, level: float = 0.999) -> float:
-        """The total's mean beyond its quantile; `inf`, with a warning, if a unit has no mean."""
+        """The total's mean beyond its quantile; `inf`, with a warning, if a unit has no mean.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        """
         return float(np.asarray(self.measures(level).es))
 
     def diversification(self, level: float = 0.999) -> float:
-        """1 − VaR / the sum of the units' VaRs. It is negative when tails are heavy enough."""
+        """1 − VaR / the sum of the units' VaRs. It is negative when tails are heavy enough.
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        """
         total = self.value_at_risk(level)
         apart = self._total.alone(level).sum()
         return float(1 - total / apart) if apart else -np.inf if total else 0.0

@@ -12,6 +12,7 @@ from covrisk.capital.compound import Compound, RiskMeasures, expected_loss, on_g
 from covrisk.capital.dependence import Copula, correlation_matrix, stratified_sample, tail_sample
 from covrisk.capital.joint_grid import JointGrid, count_quantiles
 from covrisk.capital.joint_sample import JointSample, marginal_losses
+from covrisk.capital.rough import rough_total
 from covrisk.distributions.parametric import flatten
 from covrisk.parallel import stream
 
@@ -24,7 +25,11 @@ _COUNT_POINTS, _COUNT_TOLERANCE = 2**13, 10 * lattice.TOLERANCE
 
 
 def independent_total(
-    units: Sequence[Compound], level: float, numbers: Array | None = None, shortfall: bool = False
+    units: Sequence[Compound],
+    level: float,
+    numbers: Array | None = None,
+    shortfall: bool = False,
+    tolerance: float = lattice.TOLERANCE,
 ) -> RiskMeasures:
     """The measures of the total of units with flat parameters, by FFT.
 
@@ -32,12 +37,11 @@ def independent_total(
     """
     grid = JointGrid(units, numbers)
     mean = np.sum([expected_loss(unit) for unit in units], axis=0) if shortfall else None
-    # The total's quantile is above the largest unit's, and seldom far above the sum of them all.
-    guesses = np.array([rough_var(unit, level) for unit in units])
-    guess = (guesses.max(axis=0) + guesses.sum(axis=0)) / 2
-    if numbers is None:
-        most_points, tolerance = lattice.MOST_FFT_POINTS, lattice.TOLERANCE
-    else:
+    guess = rough_total([(unit.frequency, unit.severity) for unit in units], level)
+    if not np.all(guess > 0):
+        guess = np.sum([rough_var(unit, level) for unit in units], axis=0)
+    most_points = lattice.MOST_FFT_POINTS
+    if numbers is not None:
         most_points, tolerance = _COUNT_POINTS, _COUNT_TOLERANCE
     found = lattice.adapt(grid, guess, grid.no_loss(), level, most_points, mean, tolerance)
     return RiskMeasures(*found)

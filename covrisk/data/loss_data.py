@@ -79,6 +79,13 @@ class LossData:
         `losses` is indexed by row number.
     account : Account
     warnings : tuple of str
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> losses = pd.DataFrame({"date": [2021, 2021, 2023], "loss": [50.0, 80.0, 20.0]})
+    >>> LossData(losses).counts()["count"].tolist()
+    [2, 0, 1]
     """
 
     def __init__(

@@ -81,14 +81,26 @@ class Distribution(quadrature.Survival):
         return np.array(np.broadcast_to(values, shape), dtype=float)[()]
 
     def logpdf(self, x: ArrayLike) -> Values:
-        """Log density."""
+        """Log density.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+        """
         x, lower = np.asarray(x, dtype=float), self._lower()
         with quiet():
             inside = self._logpdf(np.maximum(x, lower))
         return np.where((x < lower) | (x == np.inf), -np.inf, inside)[()]
 
     def pdf(self, x: ArrayLike) -> Values:
-        """Density."""
+        """Density.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+        """
         return np.exp(self.logpdf(x))
 
     def logsf(self, x: ArrayLike) -> Values:
@@ -107,7 +119,13 @@ class Distribution(quadrature.Survival):
         return 0.0 - np.expm1(self.logsf(x))
 
     def logcdf(self, x: ArrayLike) -> Values:
-        """Log of `cdf`."""
+        """Log of `cdf`.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+        """
         logsf = self.logsf(x)
         # Each form keeps its digits on its own side.
         with quiet():
@@ -126,7 +144,13 @@ class Distribution(quadrature.Survival):
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None
     ) -> Values:
-        """Random losses. `random_state` is a seed or a numpy generator."""
+        """Random losses. `random_state` is a seed or a numpy generator.
+
+        Parameters
+        ----------
+        size : int or tuple, optional
+            How many to draw.
+        """
         with quiet():
             return self._draw(sample_shape(self, size), np.random.default_rng(random_state))[()]
 
@@ -139,7 +163,13 @@ class Distribution(quadrature.Survival):
         return self.isf(0.5)
 
     def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
-        """The central range that holds the given probability."""
+        """The central range that holds the given probability.
+
+        Parameters
+        ----------
+        confidence : float
+            The probability.
+        """
         tail = (1 - _probabilities(confidence)) / 2
         return self.ppf(tail), self.isf(tail)
 
@@ -166,7 +196,13 @@ class Distribution(quadrature.Survival):
         return np.sqrt(self.var())
 
     def stats(self, moments: str = "mv") -> Values | tuple[Values, ...]:
-        """Mean (m), variance (v), skewness (s) and excess kurtosis (k), as asked for."""
+        """Mean (m), variance (v), skewness (s) and excess kurtosis (k), as asked for.
+
+        Parameters
+        ----------
+        moments : str
+            Any of the letters m, v, s and k.
+        """
         m1, variance = self.moment(1), self.var()
         values = {"m": m1, "v": variance}
         if set(moments) - set(values):

@@ -11,7 +11,7 @@ from scipy import special
 from covrisk.arrays import Array, Values, quiet
 from covrisk.distributions.base import RandomState, sample_shape
 from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE_OR_INFINITE, Parametric
-from covrisk.distributions.special import log1p_ratio, stirling_remainder
+from covrisk.distributions.special import log1p, log1p_ratio, stirling_remainder
 
 
 class Counts(Parametric):
@@ -87,7 +87,8 @@ def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
     if limit.all():
         return poisson
     size = np.where(limit, 1.0, counts.size)
-    return np.where(limit, poisson, -size * special.log1p(-poisson / size))
+    mixed = -size * log1p(poisson * (-1 / size))
+    return np.where(limit, poisson, mixed) if limit.any() else mixed
 
 
 @dataclass(frozen=True, eq=False)

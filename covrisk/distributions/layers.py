@@ -23,6 +23,13 @@ class Layer:
         The most that is paid for one loss, beyond the deductible.
     aggregate_limit : float, optional
         The most that is paid in a year.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> annual = cr.Compound(cr.Poisson(2), cr.Exponential(100))
+    >>> round(float(annual.ceded(Layer(deductible=100)).mean()), 1)
+    73.6
     """
 
     deductible: float = 0.0

@@ -50,7 +50,9 @@ class HazardCurves:
     def _within(self, order: int, curve: Array, piece: Array, width: Array) -> Array:
         start = np.minimum(order * self.edges[piece] - self.cumulative[curve, piece], _LARGEST_LOG)
         growth = (order - self.hazards[curve, piece]) * width
-        return np.exp(start) * width * special.exprel(np.minimum(growth, _LARGEST_LOG - start))
+        # The nudge takes the place of a test for zero, at which the ratio is one.
+        growth = np.minimum(growth, _LARGEST_LOG - start) + 1e-300
+        return np.exp(start) * width * (np.expm1(growth) / growth)
 
     def _to_edges(self, order: int) -> Array:
         curves, pieces = np.indices((len(self.hazards), self.edges.size - 1), sparse=True)

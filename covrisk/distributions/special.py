@@ -112,3 +112,13 @@ def stirling_remainder(x: Values, orders: int = 1) -> list[Array]:
             curvature = 1 / high + 0.5 / high**2 - 1 / low - 0.5 / low**2
             result[2][small] += curvature + (inverse * inverse).sum(axis=0)
     return result
+
+
+def log1p(z: Array) -> Array:
+    """log(1 + z). For complex z, real functions give it several times as fast as scipy's does."""
+    if not np.iscomplexobj(z):
+        return np.log1p(z)
+    x, y = np.real(z), np.imag(z)
+    found = np.empty_like(z)
+    found.real, found.imag = 0.5 * np.log1p(x * (2 + x) + y * y), np.arctan2(y, 1 + x)
+    return found

@@ -58,7 +58,13 @@ class LossModel(Specification):
         super().__init__(frequency, severity, body)
 
     def fit(self, data: LossData) -> "LossFit":
-        """Fit both halves."""
+        """Fit both halves.
+
+        Parameters
+        ----------
+        data : LossData
+            The losses and their covariates.
+        """
         if not isinstance(data, LossData):
             raise CovriskError(
                 "LossModel.fit takes a LossData: LossData(table, amount=..., date=..., by=...)."
@@ -182,7 +188,13 @@ class LossFit(Result):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, for `load`. The file holds the amounts and covariates it used."""
+        """Write the fit as JSON, for `load`. The file holds the amounts and covariates it used.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         saving.write(saving.to_json(saving.pack_fit(fitted_of(self))), path)
 
     def __repr__(self) -> str:

@@ -179,7 +179,13 @@ class FrequencyFit(RegressionFit):
     def predict(
         self, rows: RowsLike | None = None, *, standard_errors: bool = False
     ) -> pd.DataFrame:
-        """The `mean` per period at `rows`, exposure included, and the `size` for "negbin"."""
+        """The `mean` per period at `rows`, exposure included, and the `size` for "negbin".
+
+        Parameters
+        ----------
+        standard_errors : bool
+            Whether to add standard errors.
+        """
         table = super().predict(rows, standard_errors=standard_errors)
         return table.assign(size=np.inf) if self._estimate.poisson_limit else table
 

@@ -15,6 +15,8 @@ from covrisk.regression.likelihood import Likelihood
 _STIFFNESS = 1e4
 #: Entries in one temporary array, few enough to stay in the processor's cache.
 _CHUNK = 2**17
+#: From this many columns on, a product is worth a loop over the problems.
+_WIDE = 24
 #: The weight of the log barrier that keeps a coefficient positive. It moves one by about this
 #: share of a standard error, or by its square root where the coefficient would be zero.
 _BARRIER = 0.01
@@ -67,11 +69,18 @@ def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
     rows, width = left.shape
     other = right.shape[1]
     total = np.zeros((batch, width, other))
-    if batch > other:
+    if batch > other and (width < _WIDE or left is not right):
         # One product with the rows' outer products serves every problem.
         for part in chunks(rows, _CHUNK / max(width * other, 1)):
             outer = left[part, :, None] * right[part, None, :]
             total += (weights[:, part] @ outer.reshape(len(outer), -1)).reshape(total.shape)
+    elif left is right and width >= _WIDE and ((weights >= 0).all() or (weights <= 0).all()):
+        # A matrix times its own transpose takes half the work.
+        for own, weight in zip(total, weights, strict=True):
+            for part in chunks(rows, max(256, 4 * _CHUNK / width)):
+                scaled = left[part] * np.sqrt(np.abs(weight[part]))[:, None]
+                own += scaled.T @ scaled
+        total *= np.sign(weights.sum())
     else:
         for part in chunks(rows, max(256, _CHUNK / max(batch * width, 1))):
             total += (left[part].T * weights[:, None, part]) @ right[part]

@@ -92,7 +92,13 @@ class Severity:
         formulas_of(self)
 
     def replace(self, **changes: Any) -> "Severity":
-        """A copy with some arguments or formulas changed."""
+        """A copy with some arguments or formulas changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Severity`, or formulas, to replace.
+        """
         settings = {
             name: getattr(self, name) for name in ("family", "threshold", "treatment", "links")
         }

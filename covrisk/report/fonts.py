@@ -1,10 +1,12 @@
 """Fonts for labels whose letters the default font lacks."""
 
+from collections.abc import Iterator
 from functools import cache
 
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator
 
 from covrisk.errors import listing, warn
 
@@ -25,10 +27,22 @@ def _family_with(letters: frozenset[str]) -> str | None:
     return next((font.name for font in usable if letters <= _letters(font.fname)), None)
 
 
+def _texts(figure: Figure) -> Iterator[Text]:
+    """The texts that a user's words can reach. Making every tick to look at it would be slow."""
+    yield from figure.texts
+    for axes in figure.axes:
+        yield from (child for child in axes.get_children() if isinstance(child, Text))
+        yield from legend.get_texts() if (legend := axes.get_legend()) else ()
+        for axis in (axes.xaxis, axes.yaxis):
+            yield axis.label
+            if isinstance(axis.get_major_locator(), FixedLocator):
+                yield from axis.get_majorticklabels()
+
+
 def supply_fonts(figure: Figure) -> None:
     """Give each text an installed font that has its letters, and warn where there is none."""
     usual, boxed = _letters(font_manager.findfont(font_manager.FontProperties())), []
-    for text in figure.findobj(Text):
+    for text in _texts(figure):
         if lacking := frozenset(text.get_text()) - usual - {"\n"}:
             if family := _family_with(lacking):
                 text.set_fontfamily([*text.get_fontfamily(), family])

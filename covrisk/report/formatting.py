@@ -44,12 +44,6 @@ def by_unit(table: pd.DataFrame, before: str) -> list[tuple[str, pd.DataFrame]]:
     return [(str(name), part) for name, part in table.groupby(names.to_numpy(), sort=False)]
 
 
-def pages(table: pd.DataFrame, before: str, size: int) -> list[pd.DataFrame]:
-    """A result table in parts of at most `size` units."""
-    parts = [part for _, part in by_unit(table, before)]
-    return [pd.concat(parts[start : start + size]) for start in range(0, len(parts), size)]
-
-
 def _number(value: float) -> str:
     if isinstance(value, int) or (1000 <= abs(value) < 1e15):
         return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e7 else f"{value:,.1f}"

@@ -44,6 +44,14 @@ class Headline:
         return "\n".join(lines)
 
 
+def first_figure(firm: pd.DataFrame) -> str:
+    """The firm's VaR, to show while a run goes on."""
+    total = firm.iloc[-1]
+    return (
+        f"  VaR is {money(total['var'])} in {total['period']}. The checks of it are still to come."
+    )
+
+
 def _meaning(total: pd.Series) -> str:
     """The headline, for a reader who knows no statistics."""
     text = (

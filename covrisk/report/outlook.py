@@ -17,7 +17,13 @@ _COLOURS = (INK, ACCENT, "#4f8f3a", "#8064a2", "#d08a1d", MUTED)
 
 
 def fan(table: pd.DataFrame) -> Figure:
-    """Quantiles of the loss so far in each scenario, from `project` or `Firm.project`."""
+    """Quantiles of the loss so far in each scenario, from `project` or `Firm.project`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     column = "predictive" if "predictive" in table else "var"
     scenarios = list(dict.fromkeys(table["scenario"]))
 
@@ -53,7 +59,15 @@ def fan(table: pd.DataFrame) -> Figure:
 
 
 def parameters(table: pd.DataFrame, name: str = "rate") -> Figure:
-    """One parameter over time for each unit, with its band, from ``boot.parameters()``."""
+    """One parameter over time for each unit, with its band, from ``boot.parameters()``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    name : str
+        The parameter, such as "rate", "xi" or "beta".
+    """
     check_choice("parameter", name, table.columns)
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
@@ -67,7 +81,13 @@ def parameters(table: pd.DataFrame, name: str = "rate") -> Figure:
 
 
 def losses(data: LossData) -> Figure:
-    """The size of every loss over time, and the number of losses in each period."""
+    """The size of every loss over time, and the number of losses in each period.
+
+    Parameters
+    ----------
+    data : LossData
+        The losses.
+    """
     panel = panel_of(data)
     counts, width = panel.counts().groupby("time")["count"].sum(), 1 / panel.calendar.per_year
     shown = panel.losses[["time", panel.amount]].sort_values(panel.amount, ascending=False)
@@ -88,7 +108,15 @@ def losses(data: LossData) -> Figure:
 
 
 def annual_loss(annual: Compound, level: float = 0.999) -> Figure:
-    """The distribution of a year's loss, with its mean, VaR and expected shortfall marked."""
+    """The distribution of a year's loss, with its mean, VaR and expected shortfall marked.
+
+    Parameters
+    ----------
+    annual : Compound
+        One unit's annual loss.
+    level : float
+        The level of the VaR, such as 0.999.
+    """
     if np.prod(annual.batch_shape) != 1:
         raise CovriskError('Give the annual loss of one unit, such as portfolio().units["Retail"].')
     annual, (level,) = flatten(annual, (1,)), check_levels(level)

@@ -8,12 +8,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from covrisk.data.loss_data import panel_of
 from covrisk.report import plots
 from covrisk.report.blocks import Block
-from covrisk.report.formatting import pages
 from covrisk.report.headline import headline
 from covrisk.report.results import Results
 from covrisk.report.views import Part, View
-
-_UNITS_IN_PICTURE = 60
 
 
 def _repeating(results: Results) -> list[Block]:
@@ -66,8 +63,7 @@ def render(results: Results, views: Sequence[View], warnings: Sequence[str]) -> 
 
 
 def capital_png(results: Results) -> bytes:
-    """VaR over time for the first units, as a picture to use outside the report."""
+    """VaR over time for the largest units, as a picture to use outside the report."""
     drawn = io.BytesIO()
-    first = pages(results.tables["capital"], "period", _UNITS_IN_PICTURE)[0]
-    plots.capital(first).savefig(drawn, dpi=130)
+    plots.capital(results.of_largest_units(results.tables["capital"])).savefig(drawn, dpi=130)
     return drawn.getvalue()

@@ -39,7 +39,13 @@ _MOST_POINTS = 400
 
 
 def capital(table: pd.DataFrame) -> Figure:
-    """VaR over time for each unit, with its band: from ``fit.capital()`` or ``boot.capital()``."""
+    """VaR over time for each unit, with its band: from ``fit.capital()`` or ``boot.capital()``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         for (_, rows), style in zip(part.groupby("level"), cycle(["-", "--", ":"]), strict=False):
@@ -66,6 +72,11 @@ def tail(table: pd.DataFrame) -> Figure:
     """Losses a year above each amount, on log scales, from a run's tail.csv or tail_by_unit.csv.
 
     The model's last period is solid and its whole window dashed. VaR is read at the red point.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
     """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
@@ -124,17 +135,35 @@ def _against_expected(table: pd.DataFrame, detrend: bool, label: str) -> Figure:
 
 
 def qq(table: pd.DataFrame) -> Figure:
-    """Q-Q plots from `qq_table`. Points outside the band are red."""
+    """Q-Q plots from `qq_table`. Points outside the band are red.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     return _against_expected(table, False, "Observed residual")
 
 
 def worm(table: pd.DataFrame) -> Figure:
-    """Worm plots from `qq_table`: Q-Q plots less the diagonal, so that departures stand out."""
+    """Worm plots from `qq_table`: Q-Q plots less the diagonal, so that departures stand out.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     return _against_expected(table, True, "Observed less expected")
 
 
 def residuals(table: pd.DataFrame, against: str = "time") -> Figure:
-    """Quantile residuals from `residuals`, against one of its numeric columns."""
+    """Quantile residuals from `residuals`, against one of its numeric columns.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         axes.axhspan(-1.96, 1.96, color=INK, alpha=0.12, linewidth=0)
@@ -152,7 +181,13 @@ def residuals(table: pd.DataFrame, against: str = "time") -> Figure:
 
 
 def effects(table: pd.DataFrame) -> Figure:
-    """Partial effects on the link scale, from `partial_effects`."""
+    """Partial effects on the link scale, from `partial_effects`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         if isinstance(part["value"].iloc[0], str):
@@ -181,7 +216,13 @@ def effects(table: pd.DataFrame) -> Figure:
 
 
 def mean_excess(table: pd.DataFrame) -> Figure:
-    """The mean-excess plot, from `mean_excess`."""
+    """The mean-excess plot, from `mean_excess`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         band(axes, part["threshold"], part)
@@ -195,7 +236,13 @@ def mean_excess(table: pd.DataFrame) -> Figure:
 
 
 def stability(table: pd.DataFrame) -> Figure:
-    """ξ and the test of fit at each threshold, from ``recommend_threshold(...).evidence``."""
+    """ξ and the test of fit at each threshold, from ``recommend_threshold(...).evidence``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, column: str) -> None:
         if column == "xi":
@@ -211,7 +258,13 @@ def stability(table: pd.DataFrame) -> Figure:
 
 
 def df_search(table: pd.DataFrame) -> Figure:
-    """AIC by degrees of freedom, from `search_df`."""
+    """AIC by degrees of freedom, from `search_df`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, part: pd.DataFrame) -> None:
         axes.plot(part["df"], part["delta_aic"], "o-", color=INK)
@@ -222,7 +275,13 @@ def df_search(table: pd.DataFrame) -> Figure:
 
 
 def influence(table: pd.DataFrame) -> Figure:
-    """The change in capital without each loss, from `influence`."""
+    """The change in capital without each loss, from `influence`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     amounts = table.iloc[:, list(table.columns).index("period") + 1]
     names = [
         f"row {row}: {money(amount)}" for row, amount in zip(table["row"], amounts, strict=True)
@@ -260,12 +319,24 @@ def tornado(table: pd.DataFrame) -> Figure:
 
 
 def response(table: pd.DataFrame) -> Figure:
-    """The change in VaR against one KRI, from `response_curve`. The dot is the present value."""
+    """The change in VaR against one KRI, from `response_curve`. The dot is the present value.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     return changes.curves(table, changes.MONEY)
 
 
 def attribution(table: pd.DataFrame) -> Figure:
-    """Each driver's part in the change of VaR, from `attribution`."""
+    """Each driver's part in the change of VaR, from `attribution`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
     label = f"Change in VaR from {table['start'].iloc[0]} to {table['end'].iloc[0]}"
     height = 0.8 + 0.25 * table["driver"].nunique()
     return grid(
@@ -278,7 +349,13 @@ def attribution(table: pd.DataFrame) -> Figure:
 
 
 def backtest(table: pd.DataFrame) -> Figure:
-    """The probability integral transforms, from ``backtest(...).forecasts``."""
+    """The probability integral transforms, from ``backtest(...).forecasts``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result to draw.
+    """
 
     def draw(axes: Axes, over_time: bool) -> None:
         if over_time:

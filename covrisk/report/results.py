@@ -3,10 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from covrisk.averaging.front import Auto
+from covrisk.data.labels import unit_names
 from covrisk.model.fit import LossFit, LossModel
+
+_PANELS = 16
 
 
 @dataclass(frozen=True)
@@ -42,3 +46,10 @@ class Results:
     def averaged(self) -> bool:
         """Whether the fit is the default model."""
         return isinstance(self.fit, Auto)
+
+    def of_largest_units(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of the units with the most capital, as many as fit one figure on a page."""
+        by, capital = self.fit.data.by, self.tables["capital"]
+        latest = capital.sort_values(["time", "var"], ascending=False)
+        largest = list(dict.fromkeys(unit_names(latest, by)))[:_PANELS]
+        return table[np.isin(unit_names(table, by), largest)]

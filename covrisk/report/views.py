@@ -9,11 +9,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from covrisk.report.blocks import Block, Style, picture, table_block
-from covrisk.report.formatting import pages
 from covrisk.report.results import Results
 
-#: Panels on one figure, which then fits a printed page; and figures of one kind.
-_PANELS, MOST_FIGURES = 16, 6
+#: Figures of one kind.
+MOST_FIGURES = 6
 
 
 class Part(Enum):
@@ -73,15 +72,14 @@ class TableView(View):
 class PlotView(View):
     """A plot of the table `name`, or of `rows` of it.
 
-    Where each unit has a panel, `after_units` is the first column that follows the units' own, so
-    that many units can be spread over several figures.
+    If it has a panel for each unit, only the largest units are drawn.
     """
 
     name: str
     plot: Callable[[pd.DataFrame], Figure]
     heading: str = ""
     text: str = ""
-    after_units: str = ""
+    by_unit: bool = False
     rows: pd.DataFrame | None = None
 
     def block(self, results: Results) -> Block | None:
@@ -89,13 +87,15 @@ class PlotView(View):
         table = results.tables.get(self.name) if self.rows is None else self.rows
         if table is None or not len(table):
             return None
-        parts = pages(table, self.after_units, _PANELS) if self.after_units else [table]
+        shown = results.of_largest_units(table) if self.by_unit else table
         footnote = ""
-        if len(parts) > MOST_FIGURES:
-            drawn = _PANELS * MOST_FIGURES
-            footnote = f"Only the first {drawn} panels are drawn; all are in {self.name}.csv."
-        pictures = [picture(self.plot(part)) for part in parts[:MOST_FIGURES]]
-        return Block(self.heading, self.text, footnote=footnote, pictures=pictures)
+        if len(shown) < len(table):
+            footnote = (
+                f"Only the units with the most capital are drawn; all are in {self.name}.csv."
+            )
+        return Block(
+            self.heading, self.text, footnote=footnote, pictures=[picture(self.plot(shown))]
+        )
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,21 @@ class Bootstrap(Result):
         """`LossFit.capital`, with `lower` and `upper` for `var`, and `es_lower` and `es_upper`.
 
         `interval` overrides the bootstrap's own kind, "studentised" or "percentile".
+
+        Parameters
+        ----------
+        level : float
+            The level of the VaR, such as 0.999.
+        confidence : float
+            The chance that each interval holds the truth.
+        method : str
+            How the quantile is computed, as for `LossFit.capital`.
+        at : DataFrame, optional
+            Other rows to evaluate: the `by` columns, a period and the covariates.
+        ground_up : bool
+            Whether to include the losses that a truncated severity implies below its threshold.
+        insurance : Layer or dict, optional
+            For every unit, or by unit. It adds `var_net` and `var_net_capped`.
         """
         source = self._checked(confidence, interval)
         levels, rows = check_levels(level), source.scope.rows_at(at)
@@ -91,7 +106,17 @@ class Bootstrap(Result):
     def parameters(
         self, confidence: float = 0.95, *, at: RowsLike | None = None, interval: str | None = None
     ) -> pd.DataFrame:
-        """`LossFit.parameters`, with `<name>_lower` and `<name>_upper` beside each column."""
+        """`LossFit.parameters`, with `<name>_lower` and `<name>_upper` beside each column.
+
+        Parameters
+        ----------
+        confidence : float
+            The chance that each interval holds the truth.
+        at : DataFrame, optional
+            Other rows to evaluate: the `by` columns, a period and the covariates.
+        interval : {"studentised", "percentile"}, optional
+            By default, the bootstrap's own kind.
+        """
         source = self._checked(confidence, interval)
         return source.parameters(source.scope.rows_at(at), confidence)
 

@@ -11,6 +11,7 @@ from covrisk.analysis.selection.thresholds import ThresholdChoice
 from covrisk.errors import warn
 from covrisk.model.source import source_of
 from covrisk.parallel import Workers
+from covrisk.report.headline import first_figure
 from covrisk.report.results import Record, Results
 from covrisk.workflow import schema
 from covrisk.workflow.config import Config
@@ -41,7 +42,10 @@ def analyse(
         say(stage.value)
         for step in steps:
             if step.stage is stage:
-                tables.update(step.tables(run))
+                for name, table in step.tables(run):
+                    tables[name] = table
+                    if name == "firm":
+                        say(first_figure(table))
     _warn_of_rejections(steps, tables, run)
     fit, best, scope = run.fit, None, source_of(run.fit).scope
     if unused := unused_covariates(data, [*scope.variables, *scope.threshold_columns]):

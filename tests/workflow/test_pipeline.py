@@ -6,6 +6,7 @@ import pytest
 import covrisk as cr
 from covrisk.parallel import Workers
 from covrisk.report.blocks import Style
+from covrisk.report.formatting import money
 from covrisk.report.page import render
 from covrisk.report.views import Part, TableView
 from covrisk.workflow.config import Config
@@ -71,6 +72,7 @@ def test_a_new_analysis_is_one_step_and_one_line(run):
 def test_each_stage_is_announced_and_only_the_steps_asked_for_run(run):
     said = []
     results = run(Config.model_validate(SMALL | {"stress": []}), said.append)
+    assert said.pop(4).startswith(f"  VaR is {money(results.tables['firm']['var'].item())} in")
     assert said == [
         "Fitting",
         "Capital and its intervals",

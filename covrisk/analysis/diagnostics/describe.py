@@ -24,6 +24,11 @@ def describe(data: LossData | pd.DataFrame, amount: str = "loss", by: By = None)
     """The count, total, moments and quartiles of the positive losses.
 
     `data` is a `LossData`, described by unit unless `by` says otherwise, or a DataFrame.
+
+    Parameters
+    ----------
+    amount : str
+        A DataFrame's column of amounts.
     """
     by = data.by if by is None and isinstance(data, LossData) else by
     table, amount = losses_of(data, amount)
@@ -51,6 +56,13 @@ def count_matrix(
     """The number of losses by two columns, such as line and event type, with totals.
 
     For a `LossData` they default to its first two `by` columns, or to one and `year`.
+
+    Parameters
+    ----------
+    data : LossData
+        The losses.
+    rows : str, optional
+        The column whose labels are the matrix's rows.
     """
     if isinstance(data, LossData):
         spare = iter([name for name in (*data.by, "year", "period") if name not in (rows, columns)])

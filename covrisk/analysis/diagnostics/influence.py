@@ -19,6 +19,13 @@ def influence(
     Capital is the sum of the units' VaRs in `period`, by default the last. Only the likeliest
     losses are refitted: twice `top` for an explicit model, and two more than `top` for `auto`.
 
+    Parameters
+    ----------
+    fit : LossFit, Bootstrap or Auto
+        The model to examine.
+    level : float
+        The level of the VaR, such as 0.999.
+
     Returns
     -------
     DataFrame

@@ -127,6 +127,15 @@ def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> p
     `chi2` sets the number of cells in each of some `classes` of count against the model's, and its
     `chi2_p` comes from the same refits.
     Given an `Auto`, it tests the frequency of the covariate GPD beside it, and not the average's.
+
+    Parameters
+    ----------
+    fit : LossFit, Auto or one half of a fit
+        The model to examine.
+    replicates : int
+        The number of refits to simulated data.
+    seed : int
+        The seed of the simulation.
     """
     half = frequency_of(fit)
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)

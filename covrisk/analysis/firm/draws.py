@@ -10,7 +10,7 @@ from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital.compound import Compound, no_loss
 from covrisk.capital.dependence import Copula, correlation_matrix, tail_sample
 from covrisk.capital.joint_sample import upper_quantile
-from covrisk.capital.rough import rough_quantile
+from covrisk.capital.rough import rough_quantile, rough_total
 from covrisk.capital.total import Total, independent_total
 from covrisk.distributions.parametric import take
 from covrisk.model.source import Source
@@ -22,15 +22,17 @@ from covrisk.uncertainty.resampled import Resampled
 #: their own errors, and once more from the estimate's unless its units are shrunk together.
 _BIAS_POWER = 1.5
 _ROUNDING = 1e-9
+#: A grid's error is about a third of this, and mostly cancels from a draw's ratio to the estimate.
+_TOLERANCE = 2e-3
 
 
 @dataclass(frozen=True)
 class TotalDraws:
     """Turns units with a row for the fit and for each draw into draws of their total's VaR.
 
-    Rough marginal quantiles go through one small sample of the copula, the same for every draw.
-    Only ratios to the fit are used. Without a copula on totals, the draws near each end of an
-    interval are then made exact.
+    Only ratios to the fit are used. Under a copula on totals, rough marginal quantiles go through
+    one small sample of it, the same for every draw. Otherwise a rough total ranks the draws, and
+    those near each end of an interval are made exact.
     """
 
     dependence: str
@@ -43,11 +45,11 @@ class TotalDraws:
         """For the units and dependence of a portfolio."""
         copula = portfolio.dependence
         if not isinstance(copula, Copula) or copula.on != "totals":
-            copula = Copula(0.0)
+            return cls(portfolio.kind, level, np.empty(0), np.empty(0))
         names = list(portfolio.units)
         rng = stream(portfolio.seed or 0)
         importance = portfolio.shares(level)
-        count = max(4096 if portfolio.kind == "totals" else 1024, 96 * len(names))
+        count = max(4096, 96 * len(names))
         return cls(
             portfolio.kind,
             level,
@@ -63,6 +65,9 @@ class TotalDraws:
                 ],
                 axis=0,
             )
+        if self.dependence != "totals":
+            found = rough_total([(unit.frequency, unit.severity) for unit in units], self.level)
+            return np.broadcast_to(np.nan_to_num(found, nan=LARGEST), rows)
         nodes = np.linspace(-0.5, special.logit(self.level) + 4, 10)
         levels, totals = special.expit(nodes)[:, None], np.empty(rows)
         logs = [
@@ -92,7 +97,7 @@ class TotalDraws:
                 if self.dependence == "sum":
                     known[new] = sum(unit.value_at_risk(self.level) for unit in chosen)
                 else:
-                    known[new] = independent_total(chosen, self.level).var
+                    known[new] = independent_total(chosen, self.level, tolerance=_TOLERANCE).var
             return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), LARGEST)
 
         with quiet():

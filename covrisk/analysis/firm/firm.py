@@ -140,6 +140,11 @@ class Firm:
         `sum_of_var` and `diversification`, which is 1 − var / sum_of_var and can be negative.
         A copula on totals adds its Monte Carlo standard error, `se`. Expected loss and the ends
         for `es` follow, as in `LossFit.capital`; the median year is that of independent units.
+
+        Parameters
+        ----------
+        confidence : float
+            The chance that each interval holds the truth.
         """
         source, results = source_of(self.source), []
         for label in self._data.periods if period is None else [period]:
@@ -174,7 +179,19 @@ class Firm:
         *,
         trend: str = "held",
     ) -> pd.DataFrame:
-        """`project` for the firm's total. The dependence applies to the units' losses so far."""
+        """`project` for the firm's total. The dependence applies to the units' losses so far.
+
+        Parameters
+        ----------
+        path : DataFrame
+            Future periods with their KRIs, as for `project`.
+        level : float or sequence
+            The quantiles to give.
+        confidence : float
+            The chance that each interval holds the truth.
+        trend : {"held", "damped", "continued"}
+            What the time trend does after the data end.
+        """
         source, levels = source_of(self.source), check_levels(level)
         if source.replicates:
             check_confidence(source, confidence)
@@ -212,7 +229,25 @@ class Firm:
         material: float | None = None,
         material_share: float = 0.05,
     ) -> pd.DataFrame:
-        """`sensitivity` of the firm-wide VaR to moving each KRI in every unit at once."""
+        """`sensitivity` of the firm-wide VaR to moving each KRI in every unit at once.
+
+        Parameters
+        ----------
+        kris : str, list or dict, optional
+            The KRIs, by default all. A dict gives each its `Shift`.
+        shift : Shift or float, optional
+            The move of the other KRIs; by default, up one standard deviation.
+        period : year or label, optional
+            By default, the last.
+        level : float
+            The level of the VaR, such as 0.999.
+        confidence : float
+            The chance that each interval holds the truth.
+        material : float, optional
+            The change in money that counts as material.
+        material_share : float
+            Failing that, the share of VaR that does.
+        """
         rows = self._data.in_period(period)
         if not self._plan(rows):
             raise CovriskError("Every unit is a scenario, so no KRI moves the total.")
@@ -251,6 +286,8 @@ class Firm:
         scores : dict, optional
             A score for some rows' names; positive is riskier. Each point moves that row's capital
             by the share `per_point`, up to `cap` either way, in the column `adjustment`.
+        level : float
+            The level of the VaR, such as 0.999.
 
         Returns
         -------

@@ -65,6 +65,17 @@ def pivot_scenarios(
     frequency is its own. Where external losses were collected above a higher threshold than the
     firm's smallest loss, a truncated lognormal allows for those that are missing.
 
+    Parameters
+    ----------
+    data : LossData
+        It must have external losses.
+    fewer_than : int
+        A unit with fewer losses than this gets a scenario.
+    family : str
+        The scenarios' family.
+    worst_level : float
+        The quantile of one loss that is the worst case.
+
     Returns
     -------
     DataFrame

@@ -23,6 +23,13 @@ def attribution(
     The parts are Shapley values: each driver's effect averaged over every order of moving them.
     They sum exactly to the change. `end` defaults to the last period.
 
+    Parameters
+    ----------
+    source : LossFit, Bootstrap or Auto
+        A fit alone gives no intervals.
+    level : float
+        The level of the VaR, such as 0.999.
+
     Returns
     -------
     DataFrame

@@ -29,6 +29,13 @@ def partial_effects(fit: FitOrHalf, confidence: float = 0.95) -> pd.DataFrame:
 
     Given an `Auto`, these are the effects in the covariate GPD beside it. For the average's, use
     `response_curve`.
+
+    Parameters
+    ----------
+    fit : LossFit, Auto or one half of a fit
+        The model to examine.
+    confidence : float
+        The chance that each interval holds the truth.
     """
     z = special.ndtri((1 + check_probability("confidence", confidence)) / 2)
     if isinstance(fit, Result):

@@ -90,6 +90,19 @@ def response_curve(
 
     Returns `value`, the unit's `present` value, and the effect's columns of `sensitivity`: `var` is
     the present VaR and `var_shifted` the curve; `lower` and `upper` are for the `change`.
+
+    Parameters
+    ----------
+    source : LossFit, Bootstrap or Auto
+        A fit alone gives no intervals.
+    kri : str
+        The KRI to move.
+    period : year or label, optional
+        By default, the last.
+    level : float
+        The level of the VaR, such as 0.999.
+    confidence : float
+        The chance that each interval holds the truth.
     """
     fit = source_of(source)
     cells = fit.scope.data.in_period(period)
@@ -166,6 +179,10 @@ def reverse_stress(
         An amount for every unit, or a dict from some units' names to theirs.
     percent : float
         Instead of `target`, a change in each unit's VaR: -10 is a tenth lower.
+    period : year or label, optional
+        By default, the last.
+    level : float
+        The level of the VaR, such as 0.999.
 
     Returns
     -------

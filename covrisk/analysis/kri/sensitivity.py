@@ -136,6 +136,19 @@ def stress(
 
     `shifts` maps each KRI to its `Shift`. The other arguments and the effect's columns are those
     of `sensitivity`.
+
+    Parameters
+    ----------
+    source : LossFit, Bootstrap or Auto
+        A fit alone gives no intervals.
+    period : year or label, optional
+        By default, the last.
+    at : DataFrame, optional
+        Other rows to evaluate: the `by` columns, a period and the covariates.
+    level : float
+        The level of the VaR, such as 0.999.
+    confidence : float
+        The chance that each interval holds the truth.
     """
     fit = source_of(source)
     rows = fit.scope.rows_for(period, at)

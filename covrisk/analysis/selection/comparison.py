@@ -155,6 +155,13 @@ def likelihood_ratio(first: FitOrHalf, second: FitOrHalf) -> pd.DataFrame:
 
     With penalised terms it is approximate. Poisson against negative binomial allows for the
     size being on its boundary. Fits that are not nested, or are of different data, are refused.
+
+    Parameters
+    ----------
+    first : fit
+        One of two nested fits to the same data.
+    second : fit
+        The other.
     """
     _check_same_data([first, second])
     orders = sorted(

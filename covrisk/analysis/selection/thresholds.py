@@ -40,6 +40,15 @@ def mean_excess(
 
     The 95% band is the normal one, and is too narrow if ξ exceeds 1/2. With a price index,
     thresholds and excesses are in the prices of the day, as a `Severity`'s threshold is.
+
+    Parameters
+    ----------
+    data : LossData or DataFrame
+        The losses.
+    amount : str
+        A DataFrame's column of amounts.
+    points : int
+        The number of thresholds.
     """
     table, amount = losses_of(data, amount)
     warn_if_capped(table, "The mean excess")

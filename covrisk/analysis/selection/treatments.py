@@ -72,7 +72,7 @@ def _with_ends(
         return figures, {}
     nudged = [replace(solution, coef=solution.coef + _NUDGE * step) for step in solution.root.T]
     moved = pd.DataFrame([_figures(replace(fit, solution=each), whole, level) for each in nudged])
-    ends = {}
+    ends: dict[str, float] = {}
     for name in moved.columns.drop("unseen_share"):
         with quiet():
             error = np.linalg.norm(np.log(moved[name] / figures[name])) / _NUDGE
@@ -123,7 +123,8 @@ def compare_treatments(
     """
     half = severity_of(fit)
     level = check_probability("level", level)
-    confidence, rows, intervals = check_probability("confidence", confidence), [], {}
+    confidence, intervals = check_probability("confidence", confidence), {}
+    rows: list[dict[str, float | str]] = []
     whole = fitted_of(fit) if isinstance(fit, Result) else None
     if half.thresholds.value == 0:
         raise CovriskError("The severity has no threshold, so there is nothing to treat.")

@@ -55,6 +55,13 @@ def unseen_losses(
     Returns `share` (of all losses), `number`, `mean` and `total`, over the whole time that the
     data cover, each with delta-method ends that take the number recorded as given. They are
     extrapolations, and depend strongly on the family.
+
+    Parameters
+    ----------
+    fit : LossFit or SeverityFit
+        Its severity must be truncated.
+    confidence : float
+        The chance that each interval holds the truth.
     """
     whole = fitted_of(fit) if isinstance(fit, Result) else None
     half = severity_of(fit)

@@ -62,7 +62,13 @@ class Family:
         return f"{type(self).__name__}()"
 
     def start(self, x: Array) -> dict[str, float]:
-        """Starting values. By default, the most likely among a few typical magnitudes."""
+        """Starting values. By default, the most likely among a few typical magnitudes.
+
+        Parameters
+        ----------
+        x : array
+            The amounts to be fitted.
+        """
         logs = np.log(x)
         median, spread = float(np.median(x)), float(logs.std()) or 1.0
         guesses = [0.5, 1.0, 2.0, spread, 1 / spread, median, 1 / median, float(np.log(median))]

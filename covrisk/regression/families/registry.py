@@ -35,6 +35,11 @@ def register_family(family: _Given) -> _Given:
     """Make a `Family` available by its name, to `Severity` and to `load`.
 
     Takes the class or an instance and returns it, so it also serves as a class decorator.
+
+    Parameters
+    ----------
+    family : Family, or a subclass
+        Its `name` is what `Severity` then knows it by.
     """
     instance = find_family(family)
     if instance.name in BUILT_IN:

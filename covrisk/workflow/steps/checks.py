@@ -123,7 +123,7 @@ class Diagnostics(Section, Step):
         text = "Points belong inside the band."
         yield PlotView(part, 30, "qq", plots.qq, "Q-Q plots", text, rows=both)
         heading = "Worm plots of the losses"
-        yield PlotView(part, 30, "qq_by_unit", plots.worm, heading, text, "expected")
+        yield PlotView(part, 30, "qq_by_unit", plots.worm, heading, text, by_unit=True)
 
         text = results.record.threshold_reason or "The model uses the one that it was given."
         if results.averaged:

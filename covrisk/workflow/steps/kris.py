@@ -86,7 +86,7 @@ class Sensitivity(Section, Step):
         if "firm_sensitivity" not in results.tables:
             text = f"{text} {WHY_PERCENT}"
         yield PlotView(
-            Part.EFFECTS, 10, "sensitivity", plots.tornado, "KRIs by unit", text, "period"
+            Part.EFFECTS, 10, "sensitivity", plots.tornado, "KRIs by unit", text, by_unit=True
         )
         columns = ["kri", "shift", *EFFECT, "var", "p_adjusted", "material"]
         yield TableView(Part.EFFECTS, 10, "sensitivity", columns=columns, style=EFFECT_STYLE)
@@ -138,7 +138,9 @@ class Responses(Repeated[Response], Step):
         plot = partial(changes.curves, measure=changes.PERCENT)
         for kri, rows in results.tables["response"].groupby("kri", sort=False):
             heading, text = f"Response to {kri}", "The dot is the present value."
-            yield PlotView(Part.EFFECTS, 20, "response", plot, heading, text, "period", rows)
+            yield PlotView(
+                Part.EFFECTS, 20, "response", plot, heading, text, by_unit=True, rows=rows
+            )
 
 
 class Reverse(Section):
@@ -178,7 +180,9 @@ class Attribution(Section, Step):
 
     def views(self, results: Results) -> Views:
         heading, text = "Why capital moved", "The parts sum exactly to each unit's change."
-        yield PlotView(Part.OVER_TIME, 30, "attribution", plots.attribution, heading, text, "start")
+        yield PlotView(
+            Part.OVER_TIME, 30, "attribution", plots.attribution, heading, text, by_unit=True
+        )
 
 
 class Screening(Section, Step):

@@ -42,7 +42,7 @@ class Tail(Step):
         yield Ready(Part.TAIL, 10, Block("How far past the data", _reach(results)))
         yield PlotView(Part.TAIL, 20, "tail", plots.tail, "Firm-wide", _HOW_TO_READ)
         yield from _averaged(results)
-        yield PlotView(Part.TAIL, 60, "tail_by_unit", plots.tail, "By unit", "", "series")
+        yield PlotView(Part.TAIL, 60, "tail_by_unit", plots.tail, "By unit", "", by_unit=True)
         if "tail_by_unit" in results.tables:
             headings = {
                 "read_at": "VaR is read at",

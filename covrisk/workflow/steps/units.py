@@ -49,10 +49,10 @@ class Capital(Section, Step):
         text = "Each panel has its own logarithmic scale."
         if "lower" in results.tables["capital"]:
             text += " Bands are pointwise intervals."
-        yield PlotView(Part.OVER_TIME, 10, "capital", plots.capital, "By unit", text, "period")
+        yield PlotView(Part.OVER_TIME, 10, "capital", plots.capital, "By unit", text, by_unit=True)
         for name in self.plot:
             plot, part = partial(plots.parameters, name=name), Part.OVER_TIME.or_beside(results)
-            yield PlotView(part, 30, "parameters", plot, f"The parameter {name}", "", "period")
+            yield PlotView(part, 30, "parameters", plot, f"The parameter {name}", "", by_unit=True)
         if self.plot:
             yield from _annual_loss(results)
         columns = ["period", "level", "var", "lower", "upper", "es"]
