@@ -27,6 +27,8 @@ class Block:
     scale: float = 1.0
     #: Whether the penalised coefficients must be positive.
     positive: bool = False
+    #: In place of one plain ridge, several: where each starts among the penalised, and its weights.
+    weights: tuple[tuple[int, Array], ...] = ()
 
 
 def check_size(term: str, rows: int, columns: int) -> None:

@@ -32,6 +32,7 @@ class Term:
     basis: bool
     note: str
     positive: bool
+    weights: tuple[tuple[int, Array], ...]
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def learn_design(formula: Formula, context: Context) -> tuple[Design, Array, Arr
     for block in blocks:
         stop = start + sum(owners[column] is block for column in kept)
         columns, penalised = slice(start, stop), slice(stop - block.penalised, stop)
-        kind = block.df, block.basis, block.note, block.positive
+        kind = block.df, block.basis, block.note, block.positive, block.weights
         terms.append(Term(block.term, block.variables, columns, penalised, *kind))
         start = stop
     centre = np.asarray(context.state["centre"], dtype=float)

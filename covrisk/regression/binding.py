@@ -153,17 +153,9 @@ def bind(
         design, matrix, shift = learn_design(formula, Context(own, weighted, state, others))
         designs[name] = design
         parts.append((matrix, shift))
-        penalties += [
-            Penalty(
-                slice(size + term.penalised.start, size + term.penalised.stop),
-                term.df,
-                term.positive,
-            )
-            for term in design.terms
-            if term.penalised.stop > term.penalised.start
-        ]
+        penalties += [penalty for term in design.terms for penalty in _penalties(term, size)]
         size += matrix.shape[1]
-    free = size - sum(p.columns.stop - p.columns.start for p in penalties)
+    free = size - len({i for p in penalties for i in range(p.columns.start, p.columns.stop)})
     if not size or y.size < free:
         raise CovriskError(
             f"The model has {free} free coefficients and {y.size} observations to fit them to. "
@@ -173,6 +165,15 @@ def bind(
     problem = Problem(_rows(parts, 0.0 if offset is None else offset[first]), likelihood, penalties)
     ranges = _ranges(designs, [distinct, others.columns if others else {}])
     return Regression(designs, problem, order, distinct, ranges)
+
+
+def _penalties(term: Term, before: int) -> Iterator[Penalty]:
+    """A term's penalties, when so many coefficients come `before` its formula's."""
+    start, stop = before + term.penalised.start, before + term.penalised.stop
+    for place, weights in term.weights:
+        yield Penalty(slice(start + place, start + place + weights.size), None, weights=weights)
+    if stop > start and not term.weights:
+        yield Penalty(slice(start, stop), term.df, term.positive)
 
 
 def _extrapolated(design: Design) -> Iterator[str]:

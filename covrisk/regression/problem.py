@@ -89,11 +89,15 @@ def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class Penalty:
-    """A ridge on some coefficients. Its strength is set by `df`, or failing that by REML."""
+    """A ridge on some coefficients. Its strength is set by `df`, or failing that by REML.
+
+    With `weights` the strength is multiplied by each coefficient's, and ridges may overlap.
+    """
 
     columns: slice
     df: float | None
     positive: bool = False
+    weights: Values = 1.0
 
 
 @dataclass
@@ -200,5 +204,5 @@ class Problem:
         """The penalty on each coefficient, from the strength of each penalty."""
         diagonal = np.zeros((*strengths.shape[:-1], self.rows.blocks[-1].stop))
         for i, penalty in enumerate(self.penalties):
-            diagonal[..., penalty.columns] = strengths[..., i, None]
+            diagonal[..., penalty.columns] += strengths[..., i, None] * penalty.weights
         return diagonal

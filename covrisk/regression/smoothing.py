@@ -7,7 +7,7 @@ fixed point is that of the extended Fellner–Schall update, reached in a few st
 
 import numpy as np
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, Values
 from covrisk.regression.families.counts import NegativeBinomialFamily
 from covrisk.regression.linalg import diagonal, inverse, make_positive, multiply, plus_diagonal
 from covrisk.regression.problem import Point, Problem
@@ -56,14 +56,21 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
         own, old = penalty.columns, strengths[:, i, None].copy()
         # Along these directions the term is a set of independent normal means. In each, the data
         # give the information `known` and the score `signal`.
-        variances, vectors = np.linalg.eigh(np.nan_to_num(covariance[:, own, own]))
-        variances = np.maximum(variances, 1e-200)
+        root = np.sqrt(np.reshape(penalty.weights, (-1, 1)))
+        weighted = np.nan_to_num(root * covariance[:, own, own] * root.T)
+        variances, vectors = np.linalg.eigh(weighted)
+        variances, vectors = np.maximum(variances, 1e-200), root * vectors
         known = np.maximum(1 / variances - old, 0.0)
         coef = multiply(covariance[:, own], score)
+        others: Values = 0.0
+        if np.ndim(penalty.weights):
+            others = np.maximum(problem.ridge(strengths)[:, own] / penalty.weights - old, 0.0)
         signal = multiply(vectors.transpose(0, 2, 1), coef) / variances
 
-        low, high = _log_range(diagonal(information)[:, own], np.log(old[:, 0]), reach)
-        new = np.exp(_search(known, signal**2, penalty.df, low, high))[:, None]
+        low, high = _log_range(
+            diagonal(information)[:, own] / penalty.weights, np.log(old[:, 0]), reach
+        )
+        new = np.exp(_search(known, signal**2, others, penalty.df, low, high))[:, None]
         strengths[:, i] = new[:, 0]
         # A direction's degrees of freedom are known / (known + strength).
         moved = np.maximum(moved, np.abs((known / (known + new) - known * variances).sum(axis=1)))
@@ -98,18 +105,23 @@ def _log_range(information: Array, now: Array, reach: float) -> tuple[Array, Arr
     return np.clip(low, now - reach, now + reach), np.clip(high, now - reach, now + reach)
 
 
-def _search(known: Array, signal: Array, df: float | None, low: Array, high: Array) -> Array:
+def _search(
+    known: Array, signal: Array, others: Values, df: float | None, low: Array, high: Array
+) -> Array:
     """The best log strength: from a grid, then by Newton steps within its neighbours.
 
     The best gives `df` degrees of freedom, or failing that maximises twice the restricted
     log-likelihood: the sum of signal / (known + strength) + log(strength / (known + strength)).
-    `signal` is the squared score.
+    `signal` is the squared score. The prior's precision is the strength plus `others`, which is
+    what overlapping penalties add; that sum is then the numerator in the logarithm.
     """
     grid = low[:, None] + (high - low)[:, None] * _GRID
     strength = np.exp(grid)[:, :, None]
     spread = 1 / (known[:, None] + strength)
     if df is None:
-        merit = (signal[:, None] * spread + np.log(strength * spread)).sum(axis=2)
+        merit = (
+            signal[:, None] * spread + np.log((strength + np.atleast_2d(others)[:, None]) * spread)
+        ).sum(axis=2)
     else:
         merit = -np.abs((known[:, None] * spread).sum(axis=2) - df)
     best = grid[np.arange(len(grid)), merit.argmax(axis=1)]
@@ -123,8 +135,9 @@ def _search(known: Array, signal: Array, df: float | None, low: Array, high: Arr
         kept, lost = known * spread, strength * spread
         if df is None:
             cost = signal * spread * lost
-            slope = (kept - cost).sum(axis=1)
-            bend = (kept * lost + cost * (kept - lost)).sum(axis=1)
+            shared = others / (strength + others)
+            slope = (kept - cost - shared).sum(axis=1)
+            bend = (kept * lost + cost * (kept - lost) - shared * (1 - shared)).sum(axis=1)
         else:
             slope, bend = kept.sum(axis=1) - df, (kept * lost).sum(axis=1)
         best = np.clip(best + slope / (np.abs(bend) + _TINY), low, high)

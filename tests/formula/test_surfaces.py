@@ -21,9 +21,8 @@ def test_random_slopes_are_mgcvs():
     assert gaps_from_mgcv("sloped", "x + re(line) + re(line, x)").abs().max() < 1e-3
 
 
-def test_a_tensor_is_near_mgcvs_on_average():
-    # mgcv's two penalties overlap and our three do not, so single values differ by up to 4%.
-    assert (gaps_from_mgcv("surface", "te(x, z)") ** 2).mean() ** 0.5 < 0.02
+def test_a_tensor_is_mgcvs():
+    assert gaps_from_mgcv("surface", "te(x, z)").abs().max() < 2e-3
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("increasing", 1), ("decreasing", -1)])

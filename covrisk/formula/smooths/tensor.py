@@ -1,7 +1,7 @@
 """``te()``: a smooth surface in two variables, from the products of two cubic splines.
 
-The solver's penalties may not overlap, so the surface comes in three parts with a strength each:
-what is curved in the first variable, in the second, and in both.
+It has a penalty on its roughness along each variable. On this basis both are diagonal, and they
+overlap in the columns that are curved in both.
 """
 
 import numpy as np
@@ -52,21 +52,22 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
         _margin(factor, name, context) for name in "xy"
     )
     check_size(factor.label, context.size, (rough.size + 2) * (other_rough.size + 2))
-    plane = _products(lines, other_lines)[:, 1:]
-    both = _products(curves, other_curves) / np.sqrt(np.add.outer(rough, other_rough).ravel())
-    parts = {
-        "plane": plane,
-        "curved in the first": _products(curves / np.sqrt(rough), other_lines),
-        "curved in the second": _products(lines, other_curves / np.sqrt(other_rough)),
-        "curved in both": both,
-    }
-    blocks = []
-    for part, columns in parts.items():
-        term, width = f"{factor.label}[{part}]", columns.shape[1]
-        names = [f"{term}[{i + 1}]" for i in range(width)]
-        penalised = 0 if columns is plane else width
-        blocks.append(Block(term, factor.variables, names, columns, penalised, basis=True))
-    return blocks
+    parts = [
+        _products(lines, other_lines)[:, 1:],
+        _products(curves, other_lines),
+        _products(curves, other_curves),
+        _products(lines, other_curves),
+    ]
+    along_first = np.concatenate([np.repeat(rough, 2), np.repeat(rough, other_rough.size)])
+    along_second = np.tile(other_rough, rough.size + 2)
+    columns, penalised = np.hstack(parts), sum(part.shape[1] for part in parts[1:])
+    names = [f"{factor.label}[{i + 1}]" for i in range(columns.shape[1])]
+    weights = (0, along_first), (penalised - along_second.size, along_second)
+    return [
+        Block(
+            factor.label, factor.variables, names, columns, penalised, basis=True, weights=weights
+        )
+    ]
 
 
 SMOOTH = Smooth(("x", "y", "k"), _blocks, lambda factor, _: factor.variables, _USAGE)
