@@ -1,12 +1,22 @@
 site_name: covrisk
 site_dir: out/site
 theme: readthedocs
+extra_css: [site.css]
+hooks: [docs/hooks.py]
+exclude_docs: "*.py"
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
-          options: { docstring_style: numpy, show_source: false, show_submodules: false }
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 validation:
   links: { not_found: info } # The manual also links to examples/, which lies outside the site.
 nav:

@@ -8,6 +8,8 @@ from covrisk.model.source import source_of
 from covrisk.report.formatting import cell_text, money, percent
 from covrisk.report.results import Results
 
+#: The headline says so if the middle of the draws is this many times the estimate.
+_FAR_ABOVE = 1.5
 _DEPENDENCE = {
     "independent": "with the units independent given their covariates",
     "sum": "as the sum of the units' VaRs",
@@ -31,6 +33,7 @@ class Headline:
     typical: str
     worst: str
     worst_year: str
+    caution: str
     verdict: str
     failures: list[str]
 
@@ -38,6 +41,7 @@ class Headline:
         lines = [
             f"{self.label}: {self.var} ({self.interval})",
             f"Typical year: {self.typical}. Worst year seen: {self.worst} ({self.worst_year}).",
+            *filter(None, [self.caution]),
             self.verdict,
             *(f"- {message}" for message in self.failures),
         ]
@@ -68,6 +72,15 @@ def _meaning(total: pd.Series) -> str:
     return (
         f"{text} Half of all years would cost under {money(total['median_year'])}. Very rare "
         f"losses raise the average to {money(total['expected_loss'])}."
+    )
+
+
+def _caution(total: pd.Series) -> str:
+    if not total.get("median_draw", 0.0) > _FAR_ABOVE * total["var"]:
+        return ""
+    return (
+        f"VaR is as likely to be above {money(total['median_draw'])} as below it. The estimate is "
+        "lower because it takes every unit at its own middle figure, and one may well be worse."
     )
 
 
@@ -111,6 +124,7 @@ def headline(results: Results) -> Headline:
         typical=money(years["typical"]),
         worst=money(years["worst"]),
         worst_year=years["worst_year"],
+        caution=_caution(total),
         verdict=verdict,
         failures=failures,
     )

@@ -200,3 +200,11 @@ def test_a_steep_last_fall_is_fitted_and_questioned():
     counts = [130, 145, 138, 131, 114, 123, 114, 97, 78, 21]
     with pytest.warns(cr.CovriskWarning, match="the fall is no trend"):
         assert 21 < last(register(counts, YEARS[:10]))["rate"] < 120
+
+
+def test_the_firms_middle_draw_allows_for_one_unit_being_worse():
+    losses = pareto_losses(40).assign(line=np.resize(list("abcdefghijklmnop"), 800))
+    best = cr.auto(cr.LossData(losses, by="line"), replicates=399)
+    row, narrow = (cr.Firm(best).capital(confidence=c, period=2024).iloc[0] for c in (0.95, 0.1))
+    assert row["var"] < row["median_draw"]
+    assert 0.95 * narrow["lower"] < row["median_draw"] < 1.05 * narrow["upper"]

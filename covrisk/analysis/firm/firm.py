@@ -34,6 +34,7 @@ from covrisk.parallel import settle_seed, single_threaded
 from covrisk.tables.columns import RowsLike
 from covrisk.tables.labels import fold
 from covrisk.uncertainty.intervals import shortfall_ends
+from covrisk.uncertainty.resampled import Resampled
 
 _NAMED = {"gaussian": Copula(), "t": Copula(df=4.0)}
 Scores = Mapping[Hashable, float] | Mapping[str, float]
@@ -140,6 +141,8 @@ class Firm:
         `sum_of_var` and `diversification`, which is 1 − var / sum_of_var and can be negative.
         A copula on totals adds its Monte Carlo standard error, `se`. Expected loss and the ends
         for `es` follow, as in `LossFit.capital`; the median year is that of independent units.
+        `auto` adds `median_draw`, the middle of the draws' VaRs. It lies above `var`, which takes
+        every unit at its own median, since one unit or another is likely to be worse than that.
 
         Parameters
         ----------
@@ -165,6 +168,8 @@ class Firm:
                     rough, es = np.append(var, drawn.rough), np.asarray(found.es)
                     ends = shortfall_ends(units, rough, es, level, confidence)
                     later |= {"es_lower": ends[0, 0], "es_upper": ends[1, 0]}
+                    if not isinstance(source, Resampled):
+                        later["median_draw"] = np.median(drawn.rough)
                     row |= {"lower": lower[0], "upper": upper[0]}
             row |= {"es": found.es, "sum_of_var": apart}
             row["diversification"] = 1 - var / apart if apart else np.nan
