@@ -158,7 +158,7 @@ class LossFit(Result):
             The `by` columns, `period`, `time`, `level`, `var`, `es`, `rate` (losses above the
             threshold in a year), `tail` (whether the mean is finite) and `covers` (which losses
             are counted). Closed forms have no `es`; "mc" adds `se`. Then come `expected_loss`,
-            `mean_set_by`, and `median_year` where the far tail sets the mean.
+            `mean_set_by`, which says if that rests on the far tail, and `median_year`.
         """
         fit = fitted_of(self)
         rows, levels = fit.scope.rows_at(at), check_levels(level)

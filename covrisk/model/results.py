@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
+from covrisk.capital import lattice
 from covrisk.capital.compound import (
     Compound,
     SimulationOptions,
     expected_loss,
+    no_loss,
     rests_on_far_tail,
     risk_measures,
+    rough_var,
 )
 from covrisk.data.labels import unit_names
 from covrisk.distributions.layers import Layer
-from covrisk.distributions.parametric import take
+from covrisk.distributions.parametric import flatten
 from covrisk.errors import CovriskError, unknown
 from covrisk.model.source import Source
 from covrisk.tables.labels import fold, label_text
@@ -27,6 +30,8 @@ Column = Array | Sequence[str] | str | float
 Insurance = Layer | Mapping[Hashable, Layer] | Mapping[str, Layer] | None
 #: Basel II's advanced approach lets insurance lower capital by at most this share.
 _MOST_RELIEF = 0.2
+#: The median year is only a guide, so a coarse grid will do.
+MEDIAN_TOLERANCE = 3e-3
 
 
 def beside(identity: pd.DataFrame, results: Mapping[str, Column]) -> pd.DataFrame:
@@ -37,16 +42,14 @@ def beside(identity: pd.DataFrame, results: Mapping[str, Column]) -> pd.DataFram
 
 
 def _median_year(annual: Compound) -> Array:
-    """The median of the rows whose mean is no guide to an ordinary year."""
-    found, far = np.full(annual.batch_shape, np.nan), rests_on_far_tail([annual])
-    if far.any():
-        found[far] = take(annual, annual.batch_shape, np.flatnonzero(far)).value_at_risk(0.5)
-    return found
+    engine = lattice.engine_for(annual.frequency, annual.severity)
+    start, most = rough_var(annual, 0.5), lattice.MOST_FFT_POINTS
+    return lattice.adapt(engine, start, no_loss(annual), 0.5, most, None, MEDIAN_TOLERANCE)[0]
 
 
-def mean_columns(expected: Array, median: Array) -> dict[str, Array]:
-    """Expected loss, what sets it, and the median year where that is the far tail."""
-    reason = np.where(np.isnan(median), "ordinary years", "the far tail")
+def mean_columns(expected: Array, far: Array, median: Array) -> dict[str, Array]:
+    """Expected loss, whether it is set by the `far` tail, and the median year."""
+    reason = np.where(far, "the far tail", "ordinary years")
     return {"expected_loss": expected, "mean_set_by": reason, "median_year": median}
 
 
@@ -98,7 +101,8 @@ def capital_table(
         annual = model.annual()
         found = vars(risk_measures(annual, levels, method, True, **options))
         found = found | {"rate": model.rate(), "tail": np.isinf(expected_loss(annual))}
-        found |= {"expected_loss": expected_loss(annual), "median_year": _median_year(annual)}
+        found |= {"expected_loss": expected_loss(annual), "far": rests_on_far_tail([annual])}
+        found["median_year"] = _median_year(flatten(annual, annual.batch_shape))
         for name, values in found.items():
             if values is not None:
                 column = columns.setdefault(name, np.empty((len(levels), len(rows))))
@@ -107,12 +111,15 @@ def capital_table(
     results |= {name: values.T.ravel() for name, values in columns.items()}
     results["tail"] = np.where(columns["tail"].T.ravel(), "infinite mean", "finite mean")
     results["covers"] = source.covers(body, ground_up)
-    expected, median = (np.asarray(results.pop(name)) for name in ("expected_loss", "median_year"))
-    results |= mean_columns(expected, median)
+    of_mean = [np.asarray(results.pop(name)) for name in ("expected_loss", "far", "median_year")]
+    results |= mean_columns(*of_mean)
     identity = source.scope.identify(rows)
     return beside(identity.iloc[np.repeat(np.arange(len(rows)), len(levels))], results)
 
 
 def value_at_risk(source: Source, rows: pd.DataFrame, level: float) -> Array:
     """Each row's VaR, as `capital` gives it."""
-    return capital_table(source, rows, [level])["var"].to_numpy()
+    var = np.empty(len(rows))
+    for model in source.estimate(rows):
+        var[model.positions] = risk_measures(model.annual(), level, "fft", True).var
+    return var

@@ -144,7 +144,9 @@ class TestTheAverageIsUsed:
         models = {"score": fit_auto(past), "baseline_score": fit_auto(past, None, trend=False)}
         floor = LOSSES.query("year < 2024")["loss"].min()
         for column, model in models.items():
-            quantiles = var_at(model, last(point), levels.ravel()).reshape(3, 4).T
+            drawn = cr.bootstrap(model, 30, seed=0)
+            ahead = cr.project(drawn, CELLS.query("year == 2024"), levels.ravel(), 0.8)
+            quantiles = ahead["predictive"].to_numpy().reshape(3, 4).T
             error = np.log((totals + floor) / (quantiles + floor))
             pinball = np.maximum(levels * error, (levels - 1) * error).mean(axis=0)
             assert found[column].to_numpy() == pytest.approx(pinball, abs=2e-3)

@@ -57,6 +57,7 @@ def test_the_demo_in_a_browser(page, tmp_path):
     )
     headings = [
         "Capital",
+        "Looking ahead",
         "The tail",
         "VaR over time",
         "Effects",

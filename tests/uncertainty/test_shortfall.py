@@ -33,7 +33,5 @@ def test_expected_loss_and_the_median_year(xi, reason):
     for row in (boot.capital().iloc[-1], cr.Firm(boot).capital(period=2024).iloc[0]):
         assert row["expected_loss"] == pytest.approx(rate * beta / (1 - xi) if xi < 1 else np.inf)
         assert row["mean_set_by"] == reason
-        assert row["median_year"] == pytest.approx(
-            median if xi > 0.5 else np.nan, rel=0.02, nan_ok=True
-        )
+        assert row["median_year"] == pytest.approx(median, rel=0.02)
         assert np.isinf(row["es_upper"]) == (xi > 0.5)

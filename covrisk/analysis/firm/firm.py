@@ -27,7 +27,7 @@ from covrisk.data.periods import PeriodLike
 from covrisk.distributions.parametric import take
 from covrisk.errors import CovriskError, check_choice, unknown
 from covrisk.model.halves import By, names_of
-from covrisk.model.results import mean_columns
+from covrisk.model.results import MEDIAN_TOLERANCE, mean_columns
 from covrisk.model.scope import Change
 from covrisk.model.source import Annual, Result, check_confidence, source_of
 from covrisk.parallel import settle_seed, single_threaded
@@ -326,10 +326,9 @@ class Firm:
 
 def _mean_of(total: Total) -> dict[str, object]:
     expected = np.sum([expected_loss(unit) for unit in total.flat])
-    median = independent_total(total.flat, 0.5).var if rests_on_far_tail(total.flat) else np.nan
-    return {
-        name: np.asarray(v).item() for name, v in mean_columns(expected, np.asarray(median)).items()
-    }
+    median = independent_total(total.flat, 0.5, tolerance=MEDIAN_TOLERANCE).var
+    columns = mean_columns(expected, rests_on_far_tail(total.flat), np.asarray(median))
+    return {name: np.asarray(value).item() for name, value in columns.items()}
 
 
 def _adjusted(

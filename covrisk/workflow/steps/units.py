@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 import covrisk as cr
-from covrisk.errors import CovriskError
+from covrisk.data.labels import unit_names
+from covrisk.errors import CovriskError, listing
 from covrisk.report import plots
 from covrisk.report.blocks import Block, Style, picture
 from covrisk.report.results import Results
@@ -76,8 +77,13 @@ def _last_period(results: Results) -> TableView:
     if "scenarios" in results.tables:
         text += " These are the fitted units; in the total, scenarios replace some of them."
     columns = ["var", "lower", "upper", "es", "expected_loss", "median_year", "rate"]
-    if (capital["mean_set_by"][capital["period"] == last] == "the far tail").any():
-        text += " Where expected loss rests on very rare losses, the median year is given too."
+    far = capital[(capital["period"] == last) & (capital["mean_set_by"] == "the far tail")]
+    if len(far):
+        text += (
+            f" Expected loss rests on very rare losses for "
+            f"{listing(dict.fromkeys(unit_names(far, results.fit.data.by)))}, so the median year "
+            "is the better guide there."
+        )
     if capital["level"].nunique() > 1:
         columns.insert(0, "level")
     rows = capital[capital["period"] == last].sort_values("var", ascending=False)

@@ -44,5 +44,5 @@ def test_units_that_move_together_need_no_correction(boot):
     scales = np.append(1.0, np.exp(np.random.default_rng(0).normal(size=199)))
     units = [cr.Compound(cr.Poisson(10), cr.GPD(0.5, size * scales)) for size in (1, 2, 5)]
     draws = TotalDraws("sum", 0.999, np.empty(0), np.empty(0))
-    found = draws.interval(source_of(boot), units, 1.0, 0.95)
+    found = draws.ends(draws(units, 200, 1.0), source_of(boot), units, 0.95)
     assert_allclose(np.ravel(found), np.sort(scales[1:])[[4, 194]], rtol=0.005)
