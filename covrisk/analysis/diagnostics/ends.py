@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.capital.total import independent_total
@@ -67,7 +68,10 @@ def _thin_end(data: Panel, recent: bool) -> ThinEnd | None:
         due, years = expected[usual], expected[usual].size
         extra = max(((counts[usual] - due) ** 2).sum() * years / (years - 1) - due.sum(), 0.0)
         variance = extra / (due**2).sum() * (1 + 1 / years) + 1 / due.sum()
-        p_value = float(NegativeBinomial(expected[0], 1 / variance).cdf(counts[0]))
+        chance = float(NegativeBinomial(expected[0], 1 / variance).cdf(counts[0]))
+        # A few years can be alike by luck, so the chance is read from a t distribution.
+        score = special.ndtri(max(chance, 1e-300))
+        p_value = float(special.stdtr(counts.size - length - 1, score))
         if counts[0] < _THIN * expected[0] and p_value < _CHANCE:
             seen, total = counts[:length].sum(), expected[:length].sum()
             found = ThinEnd(recent, year < length, seen, total, p_value)

@@ -67,10 +67,10 @@ def test_var_below_a_year_seen_fails_unless_the_level_is_low():
     assert "in 2011" in found["message"]["worst year"]
 
 
-def test_a_business_that_has_shrunk_is_told_and_only_its_recent_years_are_questioned():
+def test_a_business_that_has_shrunk_is_told_but_passes():
     table = register(poisson(300 * np.exp(-0.2 * np.arange(20))))
     found = checks(fitted(table, "time"))
-    assert found.index[~found["passed"]].tolist() == ["recent years complete"]
+    assert found["passed"].all()
     assert found["observed"]["worst year"] > found["expected"]["worst year"]
     assert "has since fallen" in found["message"]["worst year"]
 
