@@ -123,16 +123,12 @@ class Compound(Parametric):
     def value_at_risk(
         self, level: ArrayLike = 0.999, method: str = "fft", **options: Unpack[SimulationOptions]
     ) -> Values:
-        """The quantile of annual loss. The arguments are those of `measures`.
+        """The quantile of annual loss.
 
         Parameters
         ----------
-        level : float
-            The level of the VaR, such as 0.999.
-        method : str
-            How the quantile is computed, as for `LossFit.capital`.
-        **options
-            For "mc": `years`, `seed`, `n_jobs` and `scheduler`.
+        level, method, **options
+            As for `measures`.
         """
         return risk_measures(self, level, method, False, **options).var
 
@@ -143,12 +139,8 @@ class Compound(Parametric):
 
         Parameters
         ----------
-        level : float
-            The level of the VaR, such as 0.999.
-        method : str
-            How the quantile is computed, as for `LossFit.capital`.
-        **options
-            For "mc": `years`, `seed`, `n_jobs` and `scheduler`.
+        level, method, **options
+            As for `measures`.
         """
         es = None if method in APPROXIMATIONS else self.measures(level, method, **options).es
         if es is None:
@@ -290,12 +282,15 @@ def risk_measures(
     return RiskMeasures(*(np.reshape(column, shape)[()] for column in zip(*rows, strict=True)))
 
 
-def on_grid(flat: Compound, level: float, method: str, shortfall: bool) -> tuple[Array, ...]:
+def on_grid(
+    flat: Compound, level: float, method: str, shortfall: bool, tolerance: float = lattice.TOLERANCE
+) -> tuple[Array, ...]:
     """The quantile of cells along one axis, and after it their shortfall if that is asked for."""
     _, most_points = lattice.METHODS[method]
     engine = lattice.engine_for(flat.frequency, flat.severity, method)
     mean = expected_loss(flat) if shortfall else None
-    found = lattice.adapt(engine, rough_var(flat, level), no_loss(flat), level, most_points, mean)
+    guess = rough_var(flat, level)
+    found = lattice.adapt(engine, guess, no_loss(flat), level, most_points, mean, tolerance)
     return atoms.nearest_total(flat.severity, found[0]), *found[1:]
 
 

@@ -113,12 +113,17 @@ def cell_keys(table: pd.DataFrame, by: Sequence[str], periods: Array) -> Array:
     return unit_keys(table, by) * _PERIODS_PER_UNIT + periods
 
 
+def unit_name(labels: Iterable[object]) -> str:
+    """A unit's labels, as results show them."""
+    return " / ".join(map(label_text, labels))
+
+
 def unit_names(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
     """Each row's unit, as text."""
     if not by:
         return ["all losses"] * len(table)
     columns = [table[name].tolist() for name in by]
-    return [" / ".join(map(label_text, labels)) for labels in zip(*columns, strict=True)]
+    return [unit_name(labels) for labels in zip(*columns, strict=True)]
 
 
 def plain(table: pd.DataFrame) -> pd.DataFrame:

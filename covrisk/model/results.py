@@ -7,22 +7,19 @@ import numpy as np
 import pandas as pd
 
 from covrisk.arrays import Array
-from covrisk.capital import lattice
 from covrisk.capital.compound import (
-    Compound,
     SimulationOptions,
     expected_loss,
-    no_loss,
+    on_grid,
     rests_on_far_tail,
     risk_measures,
-    rough_var,
 )
-from covrisk.data.labels import unit_names
+from covrisk.data.labels import unit_name, unit_names
 from covrisk.distributions.layers import Layer
 from covrisk.distributions.parametric import flatten
 from covrisk.errors import CovriskError, unknown
 from covrisk.model.source import Source
-from covrisk.tables.labels import fold, label_text
+from covrisk.tables.labels import fold
 
 #: A column of a result: a value for each row, or one for them all.
 Column = Array | Sequence[str] | str | float
@@ -39,12 +36,6 @@ def beside(identity: pd.DataFrame, results: Mapping[str, Column]) -> pd.DataFram
     if clash := [name for name in results if name in identity]:
         raise CovriskError(f"The column {clash[0]!r} has the name of a result. Rename it.")
     return identity.reset_index(drop=True).assign(**results)
-
-
-def _median_year(annual: Compound) -> Array:
-    engine = lattice.engine_for(annual.frequency, annual.severity)
-    start, most = rough_var(annual, 0.5), lattice.MOST_FFT_POINTS
-    return lattice.adapt(engine, start, no_loss(annual), 0.5, most, None, MEDIAN_TOLERANCE)[0]
 
 
 def mean_columns(expected: Array, far: Array, median: Array) -> dict[str, Array]:
@@ -77,7 +68,7 @@ def _layers(insurance: Insurance, units: list[str]) -> dict[str, Layer]:
     given = insurance.items() if isinstance(insurance, Mapping) else [(u, insurance) for u in units]
     layers = {}
     for unit, layer in given:
-        name = " / ".join(map(label_text, unit)) if isinstance(unit, tuple) else unit
+        name = unit_name(unit) if isinstance(unit, tuple) else unit
         if fold(name) not in map(fold, units):
             raise unknown("insured unit", name, units)
         if not isinstance(layer, Layer):
@@ -102,7 +93,8 @@ def capital_table(
         found = vars(risk_measures(annual, levels, method, True, **options))
         found = found | {"rate": model.rate(), "tail": np.isinf(expected_loss(annual))}
         found |= {"expected_loss": expected_loss(annual), "far": rests_on_far_tail([annual])}
-        found["median_year"] = _median_year(flatten(annual, annual.batch_shape))
+        flat = flatten(annual, annual.batch_shape)
+        (found["median_year"],) = on_grid(flat, 0.5, "fft", False, MEDIAN_TOLERANCE)
         for name, values in found.items():
             if values is not None:
                 column = columns.setdefault(name, np.empty((len(levels), len(rows))))

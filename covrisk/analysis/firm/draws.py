@@ -58,13 +58,7 @@ class TotalDraws:
 
     def _rough(self, units: Sequence[Compound], rows: int) -> Array:
         if self.dependence == "sum":
-            return np.sum(
-                [
-                    np.broadcast_to(rough_quantile(u.frequency, u.severity, self.level), rows)
-                    for u in units
-                ],
-                axis=0,
-            )
+            return _each_rough(units, rows, self.level).sum(axis=0)
         if self.dependence != "totals":
             found = rough_total([(unit.frequency, unit.severity) for unit in units], self.level)
             return np.broadcast_to(np.nan_to_num(found, nan=LARGEST), rows)
@@ -123,6 +117,12 @@ class TotalDraws:
         return lower / bias**_BIAS_POWER, upper
 
 
+def _each_rough(units: Sequence[Compound], rows: int, level: float) -> Array:
+    """Rough quantiles, with a row for each unit and a column for the fit and each draw."""
+    each = (rough_quantile(unit.frequency, unit.severity, level) for unit in units)
+    return np.array([np.broadcast_to(values, rows) for values in each])
+
+
 def _bias_of_sum(units: Sequence[Compound], rows: int, level: float) -> tuple[float, float]:
     """The median sum of drawn VaRs over the sum of their medians, and the share at or below that.
 
@@ -130,9 +130,7 @@ def _bias_of_sum(units: Sequence[Compound], rows: int, level: float) -> tuple[fl
     total, since it has none of the noise of a copula's sample.
     """
     with quiet():
-        each = [
-            np.broadcast_to(rough_quantile(u.frequency, u.severity, level), rows) for u in units
-        ]
+        each = _each_rough(units, rows, level)
         drawn = np.minimum(np.nan_to_num(each, nan=LARGEST), LARGEST)[:, 1:]
         ratios = drawn.sum(axis=0) / np.median(drawn, axis=1).sum()
     share_below = np.clip(np.mean(ratios <= 1 + _ROUNDING), 1 / rows, 0.5)

@@ -12,7 +12,7 @@ from covrisk.analysis.ahead.projection import LEVELS
 from covrisk.analysis.firm.ahead import firm_projection
 from covrisk.analysis.firm.correlation import nearest_correlation, residual_correlation
 from covrisk.analysis.firm.draws import TotalDraws
-from covrisk.analysis.firm.scenarios import Scenarios, Unit, scenario_units, unit_name
+from covrisk.analysis.firm.scenarios import Scenarios, Unit, scenario_units
 from covrisk.analysis.kri.measures import effect_columns, no_ends, paired_ends
 from covrisk.analysis.kri.sensitivity import kri_table
 from covrisk.analysis.kri.shifts import Kris, ShiftLike
@@ -21,7 +21,7 @@ from covrisk.capital.compound import Compound, check_levels, expected_loss, rest
 from covrisk.capital.dependence import Copula, correlation_matrix
 from covrisk.capital.portfolio import Portfolio
 from covrisk.capital.total import Total, independent_total
-from covrisk.data.labels import unit_names
+from covrisk.data.labels import unit_name, unit_names
 from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.distributions.parametric import take

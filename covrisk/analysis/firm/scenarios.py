@@ -9,17 +9,12 @@ from covrisk.capital.scenarios import scenario
 from covrisk.data.panel import Panel
 from covrisk.errors import CovriskError, warn
 from covrisk.tables.columns import get_column
-from covrisk.tables.labels import fold, label_text
+from covrisk.tables.labels import fold
 
 Unit = tuple[Hashable, ...]
 Scenarios = pd.DataFrame | Mapping[Hashable, Compound] | Mapping[str, Compound]
 _NEEDED = ("typical", "worst", "frequency")
 _OPTIONS = ("family", "worst_level", "typical_is")
-
-
-def unit_name(unit: Unit) -> str:
-    """A unit's labels, as results show them."""
-    return " / ".join(map(label_text, unit))
 
 
 def _from_table(table: pd.DataFrame, by: list[str]) -> list[tuple[Unit, Compound]]:
