@@ -16,6 +16,11 @@ def quiet() -> np.errstate:
     return np.errstate(all="ignore")
 
 
+def within(values: Values, low: Values, high: Values) -> Array:
+    """As `np.clip`, without the checks that dominate its time on small arrays."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def chunks(total: int, size: float) -> Iterator[slice]:
     """Consecutive slices of at most `size` items, and at least one, that cover `total`."""
     step = max(1, int(size))

@@ -14,6 +14,11 @@ from covrisk.distributions.mixture import Averaged
 from covrisk.distributions.piecewise import Capped, HazardCurves, PiecewisePareto
 
 
+def _over_seasons(values: Array) -> Array:
+    """The mean along the last axis, which is so short that `np.mean` would be slow."""
+    return np.asarray(sum(np.moveaxis(values, -1, 0)) / values.shape[-1])
+
+
 @dataclass(frozen=True)
 class UnitModel:
     """Arrays have a leading axis of draws, if there are any, and then one for the rows.
@@ -25,7 +30,7 @@ class UnitModel:
     variance, lasting : array
         The variance of the factor on a period's rate, and what lasting shocks add to a year's.
     scale : array
-        Of the losses' excess over `origin`, whose shape is that of `curves`.
+        Of the losses' excess over `origin`, whose shape is that of the row `curve` of `curves`.
     floors : array or None
         The equally likely thresholds of a recorded loss, if they are not all `origin`.
     """
@@ -38,6 +43,7 @@ class UnitModel:
     lasting: Array
     shared: Mapping[str, float]
     curves: HazardCurves
+    curve: Array
     origin: float
     scale: Array
     floors: Array | None
@@ -46,12 +52,7 @@ class UnitModel:
 
     def severity(self, spare_axis: bool = False) -> Distribution:
         """The distribution of one loss."""
-        curve = (
-            np.arange(len(self.curves.hazards))[:, None]
-            if self.scale.ndim > 1
-            else np.zeros((), int)
-        )
-        scale = self.scale
+        curve, scale = self.curve, self.scale
         if spare_axis:
             curve, scale = curve[..., None], scale[..., None]
         losses = PiecewisePareto(self.curves, curve, self.origin, scale)
@@ -59,17 +60,18 @@ class UnitModel:
 
     def rate(self) -> Array:
         """The expected number of losses in a year."""
-        return self.means.mean(axis=-1) * self.per_year
+        return _over_seasons(self.means) * self.per_year
 
     def annual(self) -> Compound:
         """A year's loss."""
         # The periods' own variation averages out over the year, and lasting shocks do not.
-        unevenness = ((self.means / self.means.mean(axis=-1, keepdims=True)) ** 2).mean(axis=-1)
+        rate = self.rate()
+        unevenness = _over_seasons(self.means**2) / (rate / self.per_year) ** 2
         with quiet():
             size = 1 / (self.variance * unevenness / self.per_year + self.lasting)
-        counts: Counts = NegativeBinomial(self.rate(), size)
+        counts: Counts = NegativeBinomial(rate, size)
         if self.shared:
-            counts = SharedCounts(self.rate(), np.minimum(size, 1e12), self.shared)
+            counts = SharedCounts(rate, np.minimum(size, 1e12), self.shared)
         return Compound(counts, self.severity())
 
     def recorded(self) -> tuple[Array, Distribution]:

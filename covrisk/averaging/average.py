@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from covrisk.analysis.diagnostics.ends import firm_var, thin_ends
+from covrisk.analysis.diagnostics.ends import thin_ends
 from covrisk.arrays import Array
 from covrisk.averaging.fitting import Fitted, Options, fit_average, unit_levels
 from covrisk.averaging.forms import Likeness, Priors
@@ -20,6 +20,7 @@ from covrisk.data.labels import unit_names
 from covrisk.data.panel import Panel
 from covrisk.errors import listing
 from covrisk.model.fitted import FittedModel, StandsBesideFit
+from covrisk.model.results import firm_var
 from covrisk.model.source import Annual, Refitter
 from covrisk.parallel import Workers, single_threaded
 from covrisk.uncertainty.resampled import normal_approximation

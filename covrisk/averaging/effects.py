@@ -20,8 +20,9 @@ from covrisk.regression.families.registry import BUILT_IN
 from covrisk.regression.inference import ChiSquareMix, wald_test
 from covrisk.regression.likelihood import Likelihood
 from covrisk.regression.observations import Observations
-from covrisk.regression.problem import Problem, Rows
 from covrisk.regression.shocks import Dependence
+from covrisk.regression.solving.count_start import count_start
+from covrisk.regression.solving.problem import Penalty, Problem, Rows
 from covrisk.tables.labels import distinct_rows
 
 #: The scale is that of a GPD with this fixed ξ. Its score is bounded, so no one loss can move it
@@ -172,8 +173,8 @@ def fit_rate(data: Panel, terms: Sequence[Term], counts: Array, share: Array) ->
     rows = Rows([design, design[:, :1]], [offset, np.zeros(offset.size)])
     negbin = Likelihood(LinkedFamily.of(COUNT_FAMILIES["negbin"]), np.ones(offset.size, int), None)
     problem, y, width = Problem(rows, negbin, []), counts.astype(float), design.shape[1]
-    start = np.zeros(width + 1)
-    start[0], start[-1] = np.log(y.sum() / np.exp(offset).sum()), np.log(2 * y.mean() + 1)
+    shrunk = [Penalty(place, None) for place, _ in priors_of(terms)]
+    start = count_start(replace(problem, penalties=shrunk), y)
 
     weight = 1.0
     for _ in range(3):

@@ -37,10 +37,12 @@ def collection_thresholds(data: Panel, given: float | str | None) -> Thresholds:
     if amounts.size < _FEW:
         lowest *= 1 - 1 / amounts.size
     own = np.full(len(data.first_cells), lowest)
-    for unit, values in amounts.groupby(units):
-        smallest = values.nsmallest(5).to_numpy()
-        if values.size >= _ENOUGH and smallest[0] - lowest > _GAP * np.ptp(smallest):
-            own[np.asarray(unit)] = smallest[0]
+    rising, counts = amounts.to_numpy()[np.lexsort((amounts, units))], np.bincount(units)
+    enough = np.flatnonzero(counts >= _ENOUGH)
+    starts = (np.cumsum(counts) - counts)[enough]
+    first, fifth = rising[starts], rising[starts + 4]
+    apart = first - lowest > _GAP * (fifth - first)
+    own[enough[apart]] = first[apart]
     scale = PRICE_FACTOR if restated else None
     if np.ptp(own) == 0:
         return Thresholds(lowest * _JUST_BELOW, scale=scale)

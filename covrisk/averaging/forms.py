@@ -6,6 +6,7 @@ levels off for a power law, grows like y for a lognormal, and grows exponentiall
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -79,11 +80,16 @@ def _tilt(y: Array) -> Array:
 
 def _matern(y: Array, length: float, count: int) -> Array:
     """The leading columns of a Matérn 3/2 process with a variance of one."""
-    distance = np.sqrt(3) * np.abs(y[:, None] - y) / length
+    return _all_matern(tuple(y.tolist()), length)[:, :count]
+
+
+@lru_cache(maxsize=16)
+def _all_matern(y: tuple[float, ...], length: float) -> Array:
+    distance = np.sqrt(3) * np.abs(np.subtract.outer(y, y)) / length
     values, vectors = np.linalg.eigh((1 + distance) * np.exp(-distance))
     # The sign of an eigenvector is an accident of rounding, which must not reach the draws.
     columns = vectors * np.sqrt(np.maximum(values, 0.0)) * np.where(vectors[0] < 0, -1, 1)
-    return columns[:, ::-1][:, :count]
+    return columns[:, ::-1]
 
 
 def common_prior(y: Array, candidate: Candidate, priors: Priors) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ large ones. So its residuals are searched for an effect on the largest losses, w
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.regression.inference import ChiSquareMix
@@ -34,8 +34,10 @@ class Departures:
     def chance(self) -> Array:
         """The posterior chance that each departure is real."""
         found, error = np.zeros(self.error.size), self.error[self.sought]
-        real = stats.norm.logpdf(self.estimate[self.sought], 0, np.hypot(error, _DEVIATION))
-        none = stats.norm.logpdf(self.estimate[self.sought], 0, error)
+        real, none = (
+            -np.log(deviation) - (self.estimate[self.sought] / deviation) ** 2 / 2
+            for deviation in (np.hypot(error, _DEVIATION), error)
+        )
         found[self.sought] = special.expit(special.logit(_CHANCE) + real - none)
         return found
 
@@ -54,11 +56,13 @@ class Departures:
         marks, found = (np.arange(count) + 0.5) / count, np.zeros((count, self.error.size))
         for column in np.flatnonzero(self.sought):
             kept = _DEVIATION**2 / (_DEVIATION**2 + self.error[column] ** 2)
-            real = stats.norm(kept * self.estimate[column], np.sqrt(kept) * self.error[column])
+            mean, deviation = kept * self.estimate[column], np.sqrt(kept) * self.error[column]
             chance = self.chance[column]
-            negative, positive = marks < chance * real.cdf(0), 1 - marks < chance * real.sf(0)
-            found[negative, column] = real.ppf(marks[negative] / chance)
-            found[positive, column] = real.isf((1 - marks[positive]) / chance)
+            below, above = marks / chance, (1 - marks) / chance
+            negative = below < special.ndtr(-mean / deviation)
+            positive = above < special.ndtr(mean / deviation)
+            found[negative, column] = mean + deviation * special.ndtri(below[negative])
+            found[positive, column] = mean - deviation * special.ndtri(above[positive])
             # Each KRI takes its own order, so that their departures are not tied together.
             found[:, column] = np.random.default_rng([1, int(column)]).permutation(found[:, column])
         return found

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
-from covrisk.arrays import Array, chunks
+from covrisk.arrays import Array, chunks, within
 from covrisk.averaging.annual import UnitModel
 from covrisk.averaging.floors import Floors
 from covrisk.averaging.tails import Curves
@@ -21,12 +21,15 @@ from covrisk.model.annual.shocks import Shocks
 from covrisk.model.scope import Change, Scope, is_numeric
 from covrisk.model.source import Drawn
 from covrisk.regression.counts import log_exposure
+from covrisk.regression.solving.products import predicted
 from covrisk.tables.marks import capped_in
 
 #: A unit's per-loss KRIs are represented by this many of its losses.
 _LOSS_VALUES = 256
 #: Draws times rows are worked on this many at a time, which bounds memory.
 _BATCH = 2**17
+#: Neighbouring units share one table of hazards, up to this many in all.
+_HAZARDS = 2**22
 #: Effects on a log are capped here, so that a wild KRI gives a large figure and not an overflow.
 _LARGEST_LOG = 200.0
 
@@ -101,6 +104,18 @@ class AverageModel:
     def _scale_terms(self) -> list[Term]:
         return scale_terms(self.cell_terms)
 
+    @cached_property
+    def _curves(self) -> HazardCurves:
+        return HazardCurves(self.edges, self.hazards)
+
+    def _drawn_curves(self, unit: int) -> tuple[HazardCurves, Array]:
+        """Curves that hold a unit's estimate and draws, and a column that says where those are."""
+        rows = self.replicates + 1
+        together = max(1, _HAZARDS // (rows * self.edges.size))
+        first = unit - unit % together
+        curves = _curves_from(self, first, min(first + together, len(self.hazards)))
+        return curves, (unit - first) * rows + np.arange(rows)[:, None]
+
     def _loss_values(self, unit: int) -> pd.DataFrame:
         """Per-loss values that stand for a unit's, evenly spread over their effect on the scale."""
         losses = self.scope.losses
@@ -156,14 +171,15 @@ class AverageModel:
         designs = [self._designs(rows, units, move) for move in (_unchanged, change) if move]
         floors = self.floors.of_rows(rows) if self.floors.vary and recorded else None
         for unit in np.unique(units).tolist():
-            positions, hazards = np.flatnonzero(units == unit), self.hazards[unit][None]
-            if with_draws and self.drawn:
-                hazards = np.vstack([hazards, self.drawn[1].of_unit(unit).hazards])
-            curves, origin = HazardCurves(self.edges, hazards), float(self.floors.origins[unit])
-            for part in chunks(positions.size, _BATCH / len(hazards)):
+            positions, origin = np.flatnonzero(units == unit), float(self.floors.origins[unit])
+            curves, curve = (
+                self._drawn_curves(unit) if with_draws else (self._curves, np.array(unit))
+            )
+            shared = self.shocks.shared_by(rows.iloc[positions[:1]]) if self.shocks.shared else {}
+            for part in chunks(positions.size, _BATCH / curve.size):
                 at, models = positions[part], []
                 for rate, offset, scale in designs:
-                    log_means = np.tensordot(coefficients.rate, rate[at], (-1, -1)) + offset[at]
+                    log_means = predicted(coefficients.rate, rate[at]) + offset[at]
                     model = UnitModel(
                         at,
                         data.calendar.per_year,
@@ -171,10 +187,11 @@ class AverageModel:
                         _bounded_exp(log_means),
                         coefficients.variance,
                         coefficients.lasting,
-                        self.shocks.shared_by(rows.iloc[at[:1]]),
+                        shared,
                         curves,
+                        curve,
                         origin,
-                        _bounded_exp(coefficients.scale @ scale[at].T),
+                        _bounded_exp(predicted(coefficients.scale, scale[at])),
                         None if floors is None else np.maximum(floors[at], origin),
                         self.largest_loss,
                     )
@@ -224,7 +241,7 @@ class AverageModel:
         cells = data.cell_of_loss[above]
         design = design_of(self._scale_terms, data.cells)
         scale = np.exp(design @ self.fitted.scale[: design.shape[1]])[cells]
-        units, curves = data.unit_of(data.cells)[cells], HazardCurves(self.edges, self.hazards)
+        units, curves = data.unit_of(data.cells)[cells], self._curves
         start, end = (
             curves.depth(units, np.log1p((amounts[above] - self.floors.origins[units]) / scale))
             for amounts in (self.floors.of_losses, data.losses[data.amount].to_numpy())
@@ -232,6 +249,17 @@ class AverageModel:
         # Past its cap a loss goes an unknown way, which is exponential on this scale.
         further = np.random.default_rng(0).standard_exponential(cells.size)
         return end - start + further * capped_in(data.losses)[above]
+
+
+@lru_cache(maxsize=1)
+def _curves_from(model: AverageModel, first: int, stop: int) -> HazardCurves:
+    """Some units' estimates and draws. Analyses ask for the same again, so the last are kept."""
+    assert model.drawn
+    hazards = np.empty((stop - first, model.replicates + 1, model.edges.size))
+    hazards[:, 0] = model.hazards[first:stop]
+    for unit, own in enumerate(hazards, first):
+        own[1:] = model.drawn[1].of_unit(unit).T
+    return HazardCurves(model.edges, hazards.reshape(-1, model.edges.size))
 
 
 def scale_terms(cell_terms: list[Term]) -> list[Term]:
@@ -244,4 +272,4 @@ def _unchanged(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _bounded_exp(logs: Array) -> Array:
-    return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+    return np.exp(within(logs, -_LARGEST_LOG, _LARGEST_LOG))

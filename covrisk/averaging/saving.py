@@ -2,7 +2,7 @@
 
 import base64
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def _unpack_array(packed: Packed) -> Array:
 
 
 def _pack_arrays(owner: Coefficients | Curves | Bins) -> Packed:
-    return {name: _pack_array(np.asarray(values)) for name, values in vars(owner).items()}
+    return {f.name: _pack_array(np.asarray(getattr(owner, f.name))) for f in fields(owner)}
 
 
 def _unpack_arrays(packed: Packed) -> dict[str, Array]:

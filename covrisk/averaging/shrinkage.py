@@ -13,15 +13,17 @@ from scipy import special
 
 from covrisk.arrays import Array, quiet
 from covrisk.errors import CovriskError
-from covrisk.regression.linalg import inverse_root, make_positive, plus_diagonal
-from covrisk.regression.problem import Penalty, Problem
-from covrisk.regression.smoothing import log_evidence
-from covrisk.regression.solver import Solution, Status, solve
+from covrisk.regression.solving.count_start import largest_log_size
+from covrisk.regression.solving.linalg import inverse_root, make_positive, plus_diagonal
+from covrisk.regression.solving.problem import Penalty, Problem
+from covrisk.regression.solving.smoothing import log_evidence
+from covrisk.regression.solving.solver import Solution, Status, solve
 
 #: The grid of a standard deviation, in standard deviations of its log from the prior's median.
 _GRID = np.linspace(-2.5, 3.0, 23)
-#: The central fit and the standard deviations depend on each other, and settle in this many rounds.
-_ROUNDS = 3
+#: The central fit and the standard deviations depend on each other, and settle in three rounds.
+#: A fit takes one more step once it is within its tolerance, so the early ones can be loose.
+_TOLERANCES = (1e-1, 1e-2, 1e-5)
 _COMPONENTS = 24
 
 
@@ -87,13 +89,13 @@ def shrink(
     problem = replace(problem, penalties=[Penalty(place, None) for place, _ in priors])
     # The first round shrinks little, so that a large effect is approached from its own side.
     strengths = np.array([(3 * spread.median) ** -2 for _, spread in priors])
-    for _ in range(_ROUNDS):
-        central = solve(problem, y[None], start, strengths / weight, select=False, tolerance=1e-6)
+    for tolerance in _TOLERANCES:
+        central = solve(problem, y[None], start, strengths / weight, False, tolerance)
         if central.status[0] == Status.FAILED:
             # With few cells, the REML correction to a dispersion can circle for ever. Penalties
             # with a df go without it.
             plain = replace(problem, penalties=[Penalty(place, 1.0) for place, _ in priors])
-            central = solve(plain, y[None], start, strengths / weight, select=False, tolerance=1e-6)
+            central = solve(plain, y[None], start, strengths / weight, False, tolerance)
         if central.status[0] == Status.FAILED:
             raise CovriskError(
                 "The effects of the units and KRIs could not be fitted. Check the KRIs for wild "
@@ -109,7 +111,9 @@ def shrink(
                 _chances(information, score, problem.ridge(strengths)[:width], place, spread)
             )
             strengths[i] = np.exp(-2 * chances[i] @ np.log(spread.grid))
-        start = np.append(central.coef[0, :width], start[width:])
+        start = central.coef[0].copy()
+        if problem.likelihood.linked.has_dispersion:
+            start[-1] = min(start[-1], largest_log_size(y))
 
     # Each group takes evenly spaced quantiles of its posterior, in an order of its own.
     marks, settings = (

@@ -8,23 +8,23 @@ some threshold simply starts there.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
-from covrisk import limits
 from covrisk.arrays import Array
 from covrisk.averaging import forms
 from covrisk.averaging.forms import Candidate, Likeness, Priors
-from covrisk.distributions.piecewise import HazardCurves
+from covrisk.averaging.tail_design import Grouping, TailDesign, groupings_of
 from covrisk.errors import CovriskError
 from covrisk.parallel import Workers
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
-from covrisk.regression.problem import Penalty, Problem, Rows
-from covrisk.regression.solver import Status, solve
+from covrisk.regression.solving.linalg import diagonal
+from covrisk.regression.solving.problem import GivenRidges, Rows
+from covrisk.regression.solving.solver import Status, solve
 
 #: Bins are this wide in y, unless that would give fewer or more than these over the losses' range.
 _WIDTH, _FEWEST_BINS, _MOST_BINS = 0.25, 16, 64
@@ -34,10 +34,12 @@ _BINS_BEYOND, _WIDENING = 22, 1.25
 _LARGEST_LOG = 12.0
 #: A setting of the units' likeness with less than this posterior chance is not tried again.
 _NEGLIGIBLE = 2e-3
+#: A fit takes one last step once it is this close, which leaves about the square of the gap.
+_TOLERANCE = 1e-2
 #: The estimate is the median of this many draws, in mirrored pairs from a fixed seed.
 _ESTIMATE_DRAWS = 1000
-#: With more units than this in a grouping, each gets only the first two columns, or only one.
-_MANY, _VERY_MANY = 80, 300
+#: The likeness of the units within each `by` column.
+_Setting = tuple[Likeness, ...]
 
 
 @dataclass(frozen=True)
@@ -90,33 +92,6 @@ def bin_losses(
 
 
 @dataclass(frozen=True)
-class _Grouping:
-    """Each unit's level in one way of grouping the units, and how many columns a level has."""
-
-    level: Array
-    columns: int
-    place: slice
-
-
-def _groupings(levels: Sequence[Array], columns: int) -> list[_Grouping]:
-    """One for each `by` column, and with several, one more for what is left to each unit."""
-    found, start = [], 0
-    for number, level in enumerate(
-        [*levels, *([np.arange(levels[0].size)] * min(len(levels) - 1, 1))]
-    ):
-        count = int(level.max()) + 1
-        own = 1 if count > _VERY_MANY else 2 if count > _MANY or number == len(levels) else columns
-        found.append(_Grouping(level, own, slice(start, start + count * own)))
-        start += count * own
-    if start > limits.DESIGN_COLUMNS:
-        raise CovriskError(
-            f"{levels[0].size:,} units need more than the limit of {limits.DESIGN_COLUMNS:,} "
-            "columns. Group the units more coarsely."
-        )
-    return found
-
-
-@dataclass(frozen=True)
 class _Component:
     """A normal posterior under one candidate and one setting of the units' likeness.
 
@@ -129,44 +104,61 @@ class _Component:
     coef: Array
     root: Array
 
+    def start_for(self, mean: Array, columns: Array, weights: Array) -> Array:
+        """Coefficients for another candidate's `mean` and `columns`, with nearly these hazards.
 
-def _fit_candidate(
-    bins: Bins,
-    groupings: Sequence[_Grouping],
-    priors: Priors,
-    settings: Sequence[tuple[Likeness, ...]],
-    candidate: Candidate,
-) -> list[_Component]:
-    """The candidate under each setting, weighted by Laplace's marginal likelihood."""
-    y, (unit, piece) = bins.middles, np.nonzero(bins.exposure > 1e-9)
-    mean, common = forms.common_prior(y, candidate, priors)
-    own, start = forms.unit_columns(y), groupings[-1].place.stop
-    design = np.zeros((unit.size, start + common.shape[1]))
-    design[:, start:] = common[piece]
-    ridges = np.ones((len(settings), design.shape[1]))
+        `weights` are the numbers of losses in the bins.
+        """
+        own, common = np.split(self.coef, [-self.columns.shape[1]])
+        weighted = columns.T * weights
+        gap = self.mean + self.columns @ common - mean
+        fitted = np.linalg.solve(weighted @ columns + np.eye(columns.shape[1]), weighted @ gap)
+        return np.append(own, fitted)
+
+
+def _ridges(groupings: Sequence[Grouping], settings: Sequence[_Setting], width: int) -> Array:
+    """Each coefficient's prior precision, with a row for each setting."""
+    ridges = np.ones((len(settings), width))
     for number, grouping in enumerate(groupings):
-        first = grouping.place.start + grouping.columns * grouping.level[unit, None]
-        places = first + np.arange(grouping.columns)
-        np.put_along_axis(design, places, own[piece, : grouping.columns], axis=1)
         for ridge, setting in zip(ridges, settings, strict=True):
             # What is left to a unit varies no more than its groups do.
             likeness = min(setting[number : number + 1] or setting, key=lambda each: each.tail)
             deviations = forms.unit_deviations(likeness)[: grouping.columns]
-            ridge[grouping.place] = np.tile(deviations**-2, grouping.level.max() + 1)
+            ridge[grouping.places] = deviations**-2
+    return ridges
 
-    poisson = Likelihood(LinkedFamily.of(COUNT_FAMILIES["poisson"]), np.ones(unit.size, int), None)
-    rows = Rows([design], [mean[piece] + np.log(bins.exposure[unit, piece])])
-    # A penalty with a fixed df is never chosen again, and these are only ever given.
-    penalties = [Penalty(slice(i, i + 1), 1.0) for i in range(design.shape[1])]
-    counts = np.tile(bins.counts[unit, piece].astype(float), (len(settings), 1))
-    problem = Problem(rows, poisson, penalties)
-    found = solve(problem, counts, np.zeros(design.shape[1]), ridges, select=False, tolerance=1e-4)
+
+def _fit_candidate(
+    bins: Bins,
+    groupings: Sequence[Grouping],
+    priors: Priors,
+    settings: Sequence[_Setting],
+    near: Sequence[_Component],
+    candidate: Candidate,
+) -> list[_Component]:
+    """The candidate under each setting, weighted by Laplace's marginal likelihood.
+
+    The search starts from the fits in `near`: one for each setting, one for all, or none.
+    """
+    mean, common = forms.common_prior(bins.middles, candidate, priors)
+    used, seen = bins.exposure > 1e-9, slice(np.flatnonzero(bins.exposure.any(axis=0))[-1] + 1)
+    own = forms.unit_columns(bins.middles)
+    design = TailDesign(used[:, seen], groupings, own[seen], common[seen])
+    offset = np.broadcast_to(mean, used.shape)[used] + np.log(bins.exposure[used])
+    poisson = Likelihood(LinkedFamily.of(COUNT_FAMILIES["poisson"]), np.ones(used.sum(), int), None)
+    problem = GivenRidges(Rows.of_products(design, offset), poisson, [])
+
+    counts = np.tile(bins.counts[used].astype(float), (len(settings), 1))
+    starts = [each.start_for(mean, common, bins.counts.sum(axis=0)) for each in near]
+    start = np.array(starts or [np.zeros(design.width)])
+    ridges = _ridges(groupings, settings, design.width)
+    found = solve(problem, counts, start, ridges, select=False, tolerance=_TOLERANCE)
     if (found.status == Status.FAILED).any():
         raise CovriskError(
             f"The {candidate.name} could not be fitted. Check the amounts for errors."
         )
     evidence = found.loglik + (np.log(ridges) - ridges * found.coef**2).sum(axis=1) / 2
-    evidence += np.log(np.einsum("sii->si", found.root)).sum(axis=1)
+    evidence += np.log(diagonal(found.root)).sum(axis=1)
     weights = [
         candidate.weight * np.prod([each.weight for each in setting]) for setting in settings
     ]
@@ -178,7 +170,7 @@ def _fit_candidate(
     ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Curves:
     """Draws of the log hazards: a `common` curve, plus each unit's `own` multiples of `columns`."""
 
@@ -188,12 +180,16 @@ class Curves:
     columns: Array
     least: Array
 
-    def of_unit(self, unit: int) -> HazardCurves:
-        """One unit's hazards, a row for each draw."""
-        logs = np.clip(
-            self.common + self.own[:, unit] @ self.columns.T, -_LARGEST_LOG, _LARGEST_LOG
-        )
-        return HazardCurves(self.edges, np.maximum(np.exp(logs), self.least[unit]))
+    @cached_property
+    def _common(self) -> Array:
+        return np.ascontiguousarray(self.common.T, dtype=float)
+
+    def of_unit(self, unit: int) -> Array:
+        """One unit's hazards, a row for each bin and a column for each draw."""
+        logs = self.columns @ self.own[:, unit].T.astype(float)
+        logs += self._common
+        hazards = np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG, out=logs), out=logs)
+        return np.maximum(hazards, self.least[unit][:, None], out=hazards)
 
     def median(self) -> Array:
         """By unit, the hazards that give the median survival function of the draws.
@@ -201,11 +197,16 @@ class Curves:
         The median of falling curves falls, so this is a distribution, and its far quantiles are
         the medians of the draws'.
         """
+        widths, count = np.diff(self.edges), len(self.common)
+        # Its rows give −log S at the end of each bin, and then the last bin's own hazard.
+        summing = np.eye(self.edges.size)
+        summing[:-1, :-1] = np.tril(np.broadcast_to(widths, (widths.size, widths.size)))
         found = np.empty(self.least.shape)
-        for unit in range(len(found)):
-            curves = self.of_unit(unit)
-            found[unit, :-1] = np.diff(np.median(curves.cumulative, axis=0)) / np.diff(self.edges)
-            found[unit, -1] = np.median(curves.hazards[:, -1])
+        for unit, medians in enumerate(found):
+            ordered = summing @ self.of_unit(unit)
+            ordered.sort(axis=1)
+            medians[:] = (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
+        found[:, :-1] = np.diff(found[:, :-1], prepend=0.0) / widths
         return found
 
 
@@ -215,7 +216,7 @@ class Posterior:
 
     bins: Bins
     priors: Priors
-    groupings: Sequence[_Grouping]
+    groupings: Sequence[Grouping]
     components: Sequence[Sequence[_Component]]
 
     @property
@@ -232,20 +233,24 @@ class Posterior:
         owner = np.searchsorted(chances[:-1], (rng.permutation(pairs) + 0.5) / pairs)
         bins, columns = self.bins, forms.unit_columns(self.bins.middles)
         common = np.empty((pairs, 2, bins.edges.size), dtype=np.float32)
-        own = np.zeros((pairs, 2, len(bins.tops), columns.shape[1]), dtype=np.float32)
+        shared = self.groupings[-1].place.stop
+        of_units = np.empty((pairs, 2, shared), dtype=np.float32)
         for number in np.unique(owner):
             part, mine = parts[number], owner == number
-            noise = rng.standard_normal((mine.sum(), 1, part.coef.size)) @ part.root.T
-            coef = part.coef + noise * np.array([[1.0], [-1.0]])
-            common[mine] = part.mean + coef[..., self.groupings[-1].place.stop :] @ part.columns.T
-            for grouping in self.groupings:
-                by_level = coef[..., grouping.place].reshape(len(coef), 2, -1, grouping.columns)
-                own[mine, :, :, : grouping.columns] += by_level[:, :, grouping.level]
+            noise = rng.standard_normal((mine.sum(), part.coef.size)) @ part.root.T
+            coef = part.coef + noise[:, None] * np.array([[1.0], [-1.0]])
+            common[mine] = part.mean + coef[..., shared:] @ part.columns.T
+            of_units[mine] = coef[..., :shared]
+        # With the draws on the last axis, a unit's are together in memory.
+        by_coefficient = np.ascontiguousarray(of_units.reshape(2 * pairs, -1)[:count].T)
+        own = np.zeros((len(bins.tops), columns.shape[1], count), dtype=np.float32)
+        for grouping in self.groupings:
+            own[:, : grouping.columns] += by_coefficient[grouping.places]
         least = min(self.priors.least_hazard, 0.8 * bins.top_hazard)
         return Curves(
             bins.edges,
             common.reshape(2 * pairs, -1)[:count],
-            own.reshape(2 * pairs, *own.shape[2:])[:count],
+            own.transpose(2, 0, 1),
             columns,
             np.where(bins.middles > bins.tops[:, None], least, 0.0),
         )
@@ -258,18 +263,20 @@ class Posterior:
 
 def fit_tails(bins: Bins, levels: Sequence[Array], priors: Priors, workers: Workers) -> Posterior:
     """Fit every candidate. `levels` gives each unit's level in each `by` column."""
-    groupings = _groupings(levels, forms.unit_columns(bins.middles).shape[1])
+    groupings = groupings_of(levels, forms.unit_columns(bins.middles).shape[1])
     # The first two columns each have their own likeness, and any others follow the second.
     settings = [
         (*pair, *pair[-1:] * (len(levels) - 2))
         for pair in itertools.product(priors.likenesses, repeat=min(len(levels), 2))
     ]
     flexible = max(priors.candidates, key=lambda candidate: candidate.size)
-    first = _fit_candidate(bins, groupings, priors, settings, flexible)
+    central = _fit_candidate(bins, groupings, priors, settings[:1], [], flexible)
+    first = _fit_candidate(bins, groupings, priors, settings, central, flexible)
     kept = special.softmax([part.log_weight for part in first]) > _NEGLIGIBLE
     settings = list(itertools.compress(settings, kept))
+    first = list(itertools.compress(first, kept))
     others = [candidate for candidate in priors.candidates if candidate is not flexible]
-    fit = partial(_fit_candidate, bins, groupings, priors, settings)
+    fit = partial(_fit_candidate, bins, groupings, priors, settings, first)
     components = list(workers.map(fit, others))
-    components.insert(priors.candidates.index(flexible), list(itertools.compress(first, kept)))
+    components.insert(priors.candidates.index(flexible), first)
     return Posterior(bins, priors, groupings, components)

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from covrisk.analysis.defaults import quoted
 from covrisk.arrays import Array
@@ -19,7 +18,7 @@ from covrisk.formula.context import Context, State
 from covrisk.formula.design import Design, learn_design
 from covrisk.formula.parse import parse
 from covrisk.model.scope import is_numeric
-from covrisk.tables.columns import numeric_column, read_columns
+from covrisk.tables.columns import get_column, is_missing, numeric_column, read_columns
 
 #: For each kind of term, the prior on the standard deviation of its coefficients. A trend has two
 #: parts, a straight line and a curve. A KRI's or a line's coefficient is per standard deviation.
@@ -45,7 +44,8 @@ class Term:
     def learn(cls, kind: str, text: str, table: pd.DataFrame, state: State | None = None) -> "Term":
         """Bind a term's formula to the rows of a table that have its columns."""
         formula = parse(text)
-        rows = table.dropna(subset=list(formula.variables))
+        missing = [is_missing(get_column(table, name)) for name in formula.variables]
+        rows = table[~np.any(missing, axis=0)] if np.any(missing) else table
         context = Context(read_columns(rows, formula.variables), np.ones(len(rows)), state or {})
         return cls(kind, learn_design(formula, context)[0])
 
@@ -131,7 +131,8 @@ def _kri_text(table: pd.DataFrame, kri: str, notes: list[str]) -> str:
         numeric_column(table, kri)
     if not is_numeric(values) or values.nunique() <= 2 or values.min() < 0:
         return quoted(kri)
-    if stats.skew(values.to_numpy(dtype=float)) <= _SKEWED:
+    centred = values.to_numpy(dtype=float) - values.mean()
+    if np.mean((centred / centred.std()) ** 3) <= _SKEWED:
         return quoted(kri)
     text = f"log({quoted(kri)})"
     if values.min() == 0:

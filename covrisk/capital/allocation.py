@@ -6,6 +6,7 @@ import pandas as pd
 from covrisk.arrays import Array
 from covrisk.capital.joint_grid import JointGrid
 from covrisk.capital.total import Total
+from covrisk.capital.units import Units
 from covrisk.errors import CovriskError, check_choice, listing, warn
 
 RULES = ("shortfall", "euler", "var")
@@ -45,7 +46,7 @@ def _keys(total: Total, rule: str, level: float, var: float) -> tuple[str, Array
     if rule == "euler":
         if (sample := total.sampled_losses(level)) is not None:
             return rule, sample.contributions(level)
-        grid = JointGrid(total.flat, total.sampled_counts())
+        grid = JointGrid(Units.of(total.flat), total.sampled_counts())
         return rule, np.maximum(grid.contributions(var), 0.0)
     if heavy := listing(total.without_mean()):
         cause = f"The mean is infinite for {heavy}"

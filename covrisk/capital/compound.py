@@ -92,6 +92,7 @@ class Compound(Parametric):
 
     frequency: Counts
     severity: Distribution
+    _joins = True
 
     def __init__(self, frequency: Counts, severity: DistributionLike) -> None:
         if not isinstance(frequency, Counts):
@@ -249,7 +250,9 @@ def no_loss(annual: Compound) -> Array:
 
 def rough_var(annual: Compound, level: Values) -> Array:
     """A cheap guess at the quantile that is always positive, so that it can size a grid."""
-    guess = rough_quantile(annual.frequency, annual.severity, level)
+    guess = np.asarray(rough_quantile(annual.frequency, annual.severity, level))
+    if (guess > 0).all():
+        return guess
     return np.where(guess > 0, guess, np.where(np.isnan(guess), annual.severity.isf(1e-3), 1.0))
 
 
@@ -283,13 +286,22 @@ def risk_measures(
 
 
 def on_grid(
-    flat: Compound, level: float, method: str, shortfall: bool, tolerance: float = lattice.TOLERANCE
+    flat: Compound,
+    level: float,
+    method: str,
+    shortfall: bool,
+    tolerance: float = lattice.TOLERANCE,
+    guess: Array | None = None,
 ) -> tuple[Array, ...]:
-    """The quantile of cells along one axis, and after it their shortfall if that is asked for."""
+    """The quantile of cells along one axis, and after it their shortfall if that is asked for.
+
+    `guess` is their rough quantile, if that is already known.
+    """
     _, most_points = lattice.METHODS[method]
     engine = lattice.engine_for(flat.frequency, flat.severity, method)
     mean = expected_loss(flat) if shortfall else None
-    guess = rough_var(flat, level)
+    if guess is None or not (guess > 0).all():
+        guess = rough_var(flat, level)
     found = lattice.adapt(engine, guess, no_loss(flat), level, most_points, mean, tolerance)
     return atoms.nearest_total(flat.severity, found[0]), *found[1:]
 

@@ -1,16 +1,17 @@
 """The total of several units by FFT: independent ones, or ones whose counts are dependent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, special
 
-from covrisk.arrays import Array, chunks, quiet
+from covrisk.arrays import Array, Values, chunks, quiet
 from covrisk.capital import lattice
-from covrisk.capital.compound import Compound
-from covrisk.distributions.counts import Counts, SharedCounts, log_pgf
-from covrisk.distributions.parametric import take
+from covrisk.capital.units import Units
+from covrisk.distributions.base import Distribution
+from covrisk.distributions.counts import Counts, NegativeBinomial, log_pgf
+from covrisk.distributions.special import exp
 
 #: Bounds the memory taken by years times frequencies.
 _BATCH_VALUES = 2**18
@@ -27,81 +28,107 @@ def count_quantiles(counts: Counts, uniforms: Array) -> Array:
 
 @dataclass(frozen=True)
 class JointGrid:
-    """Units with flat parameters of one length.
+    """The total of `units`.
 
     With `numbers`, a row of the units' counts for each of some equally likely years, the losses'
     sizes are still integrated exactly, so the tail carries almost no sampling error.
     """
 
-    units: Sequence[Compound]
+    units: Units
     numbers: Array | None = None
-
-    def _joined(self, counts: list[Counts], less_one: list[Array], slopes: bool) -> list[Array]:
-        """The total's transform from the severities', and then its slope in each if asked."""
-        if self.numbers is None:
-            return _independent(counts, less_one, slopes)
-        return _averaged(self.numbers, counts, np.concatenate(less_one), slopes)
-
-    def _transforms(
-        self, cells: Array, step: Array, points: int
-    ) -> tuple[list[Counts], list[Array], list[Array]]:
-        """The units' counts, and their severities' transforms less one: fine, then coarse."""
-        taken = [take(unit, unit.batch_shape, cells) for unit in self.units]
-        pairs = [lattice.mean_survivals(unit.severity, step, points) for unit in taken]
-        fine, coarse = (list(map(lattice.less_one, grids)) for grids in zip(*pairs, strict=True))
-        return [unit.frequency for unit in taken], fine, coarse
 
     def __call__(self, cells: Array, step: Array, points: int) -> tuple[Array, Array]:
         """As a `lattice.Engine`."""
-        counts, *grids = self._transforms(cells, step, points)
-        fine, coarse = (lattice.masses(self._joined(counts, grid, False)[0]) for grid in grids)
-        return np.cumsum(fine, axis=1), np.cumsum(coarse, axis=1)
+        units = self.units.take(cells)
+        if self.numbers is None:
+            products = [_Product(units), _Product(units)]
+            for rows, grids in _transforms(units, step, points):
+                for product, less_one in zip(products, grids, strict=True):
+                    product.add(rows, less_one)
+            totals = [product.total() for product in products]
+        else:
+            grids = _all_transforms(units, step, points)
+            totals = [_averaged(self.numbers, units, grid[:, 0], False)[0] for grid in grids]
+        fine, coarse = (np.cumsum(lattice.masses(total), axis=1) for total in totals)
+        return fine, coarse
 
     def no_loss(self) -> Array:
         """The probability of a total of zero."""
-        if self.numbers is None:
-            none = [
-                -np.broadcast_to(u.severity.sf(0.0), u.batch_shape)[:, None] for u in self.units
-            ]
-            return _independent([unit.frequency for unit in self.units], none, False)[0][:, 0]
-        return np.array([np.mean(~self.numbers.any(axis=1))])
+        if self.numbers is not None:
+            return np.array([np.mean(~self.numbers.any(axis=1))])
+        product = _Product(self.units)
+        product.add(slice(None), -self.units.each(Distribution.sf, np.zeros(1))[..., None])
+        return product.total()[:, 0]
 
     def contributions(self, var: float) -> Array:
         """E[each unit's loss | the total is `var`], up to a common factor."""
         # One fixed grid with `var` half way along is enough for shares. Sampled counts cost more.
-        points = 2**13 if self.numbers is None else 2**11
-        step, parts = np.array([2 * var / points]), []
+        points, units = 2**13 if self.numbers is None else 2**11, self.units
         with quiet():
-            counts, less_one, _ = self._transforms(np.zeros(1, dtype=int), step, points)
-            for phi, slope in zip(less_one, self._joined(counts, less_one, True)[1:], strict=True):
-                # A severity's masses times their amounts pick out that unit's part of the total.
-                sized = fft.rfft(fft.irfft(phi, axis=1) * np.arange(points), axis=1)
-                parts.append(lattice.masses(slope * sized)[0, points // 2])
-        return np.array(parts)
+            less_one = _all_transforms(units, np.array([2 * var / points]), points)[0]
+            if self.numbers is None:
+                slopes = _Product(units).slopes(less_one)[:, 0]
+            else:
+                slopes = np.vstack(_averaged(self.numbers, units, less_one[:, 0], True)[1:])
+            # A severity's masses times their amounts pick out that unit's part of the total.
+            sized = fft.rfft(fft.irfft(less_one[:, 0], axis=1) * np.arange(points), axis=1)
+            return lattice.masses(slopes * sized)[:, points // 2]
 
 
-def _independent(counts: list[Counts], less_one: list[Array], slopes: bool) -> list[Array]:
+def _transforms(units: Units, step: Array, points: int) -> Iterator[tuple[slice, list[Array]]]:
+    """For runs of units, the severities' transforms less one by unit and cell: fine, coarse."""
+    for rows, severity in units.pieces(points):
+        count = rows.stop - rows.start
+        grids = lattice.mean_survivals(severity, np.tile(step, count), points)
+        yield rows, [lattice.less_one(grid).reshape(count, units.cells, -1) for grid in grids]
+
+
+def _all_transforms(units: Units, step: Array, points: int) -> list[Array]:
+    parts = (grids for _, grids in _transforms(units, step, points))
+    return [np.concatenate(grids) for grids in zip(*parts, strict=True)]
+
+
+class _Product:
     """The product of the units' transforms, and of those of any shocks that they share."""
-    shared = [n.shared if isinstance(n, SharedCounts) else {} for n in counts]
-    # A shared gamma variable has one shape, which must fit within the size of each of its units.
-    shapes: dict[str, Array] = {}
-    arguments: dict[str, Array] = {}
-    for n, phi, shares in zip(counts, less_one, shared, strict=True):
-        for name, share in shares.items():
-            shapes[name] = np.minimum(shapes.get(name, np.inf), share * n.size)
-            arguments[name] = arguments.get(name, 0.0) + n.mean / n.size * phi.T
-    logs, rates = [-shapes[name] * special.log1p(-arguments[name]) for name in shapes], []
-    for n, phi, shares in zip(counts, less_one, shared, strict=True):
-        own = 1 - sum(shapes[name] / n.size for name in shares)
-        logs.append(own * log_pgf(n, phi.T))
-        if slopes:
-            common = sum(shapes[name] / n.size / (1 - arguments[name]) for name in shares)
-            rates.append(n.mean * (own / (1 - n.mean * phi.T / n.size) + common))
-    total = np.exp(sum(logs)).T
-    return [total, *(total * rate.T for rate in rates)]
+
+    def __init__(self, units: Units) -> None:
+        self.mean, self.size = units.mean[..., None], units.size[..., None]
+        self.members = {name: shares > 0 for name, shares in units.shared.items()}
+        # A shared gamma variable has one shape, which must fit within each of its units' sizes.
+        self.shapes = {
+            name: (units.shared[name][among, None, None] * self.size[among]).min(axis=0)
+            for name, among in self.members.items()
+        }
+        self.own = np.ones(self.mean.shape)
+        for name, among in self.members.items():
+            self.own[among] -= self.shapes[name] / self.size[among]
+        self.log: Values = 0.0
+        self.arguments: dict[str, Values] = dict.fromkeys(self.members, 0.0)
+
+    def add(self, rows: slice, less_one: Array) -> None:
+        """Take in some units, given their severities' transforms less one."""
+        mean, size = self.mean[rows], self.size[rows]
+        logs = log_pgf(NegativeBinomial(mean, size), less_one)
+        self.log = self.log + (self.own[rows] * logs if self.members else logs).sum(axis=0)
+        for name, among in self.members.items():
+            own = among[rows]
+            self.arguments[name] += (mean[own] / size[own] * less_one[own]).sum(axis=0)
+
+    def total(self) -> Array:
+        """The total's transform, once every unit has been taken in."""
+        shocks = [shape * special.log1p(-self.arguments[n]) for n, shape in self.shapes.items()]
+        return exp(np.asarray(self.log - sum(shocks)))
+
+    def slopes(self, less_one: Array) -> Array:
+        """The total's slope in each unit's transform, given all of those."""
+        self.add(slice(None), less_one)
+        rates = self.own / (1 - self.mean / self.size * less_one)
+        for name, among in self.members.items():
+            rates[among] += self.shapes[name] / self.size[among] / (1 - self.arguments[name])
+        return self.total() * self.mean * rates
 
 
-def _averaged(numbers: Array, counts: list[Counts], phis: Array, slopes: bool) -> list[Array]:
+def _averaged(numbers: Array, units: Units, phis: Array, slopes: bool) -> list[Array]:
     """Given a year's counts, the transform is a product of powers. This is its mean over years."""
     logs = special.log1p(phis + 1e-300)
     # The first row sums the transform, and each other one the transform times a unit's count.
@@ -109,7 +136,7 @@ def _averaged(numbers: Array, counts: list[Counts], phis: Array, slopes: bool) -
     for part in chunks(len(numbers), _BATCH_VALUES / phis.shape[1]):
         years = numbers[part].astype(float)
         weights = np.column_stack([np.ones(len(years)), years])[:, : len(sums)]
-        sums += weights.T @ np.exp(years @ logs.real + 1j * (years @ logs.imag)) / len(numbers)
+        sums += weights.T @ exp(years @ logs.real + 1j * (years @ logs.imag)) / len(numbers)
     # What the sample's mean counts lack is made up by Poisson ones.
-    sums *= np.exp((np.ravel([n.mean for n in counts]) - numbers.mean(axis=0)) @ phis)
+    sums *= np.exp((units.mean[:, 0] - numbers.mean(axis=0)) @ phis)
     return [sums[:1], *(sums[1:] / (1 + phis))[:, None]] if slopes else [sums]

@@ -10,17 +10,19 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from covrisk.arrays import Array, Values, chunks, quiet
+from covrisk.arrays import Array, Values, chunks, quiet, within
 from covrisk.distributions.base import Distribution, limited_mean_of
 from covrisk.distributions.counts import Counts, log_pgf
 from covrisk.distributions.parametric import take
+from covrisk.distributions.special import exp
 from covrisk.errors import CovriskError, warn
 
 #: Damping across the grid, so that mass beyond its end wraps round at e**−12. That mass is
 #: below 1 − level already, and more damping would only amplify rounding.
 _TILT = 12.0
-#: The first grid is small, since it mostly serves to find where the quantile lies.
-_FIRST_POINTS = 512
+#: The first grid is small, since it mostly serves to find where the quantile lies. A tolerance
+#: that is at least ten times the usual one starts from the second of these.
+_FIRST_POINTS, _FEWER_POINTS = 512, 128
 #: Memory limits the FFT's grid.
 MOST_FFT_POINTS = 2**22
 #: The relative change from halving the step at which an answer is accepted.
@@ -50,7 +52,7 @@ def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Ar
     Differences of these put each loss on its two nearest points so that its mean is kept.
     """
     limited = limited_mean_of(severity, np.arange(points + 1.0)[:, None] * step).T
-    fine = np.diff(limited, axis=1) / step[:, None]
+    fine = np.subtract(limited[:, 1:], limited[:, :-1], order="C") / step[:, None]
     return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
 
 
@@ -74,7 +76,7 @@ def masses(transform: Array) -> Array:
 
 def by_fft(counts: Counts, survival: Array) -> Array:
     """The distribution function of annual loss on the grid."""
-    return np.cumsum(masses(np.exp(log_pgf(counts, less_one(survival).T).T)), axis=1)
+    return np.cumsum(masses(exp(log_pgf(counts, less_one(survival).T).T)), axis=1)
 
 
 def by_recursion(counts: Counts, survival: Array) -> Array:
@@ -118,16 +120,20 @@ def engine_for(counts: Counts, severity: Distribution, method: str = "fft") -> E
 
 
 def _read(cdf: Array, step: Array, level: Array, at_zero: Array) -> tuple[Array, Array]:
-    """The quantile q, infinite if it is off the grid, and E[min(L, q)] − (1 − level) q."""
+    """The quantile q, infinite if it is off the grid, and the first point that reaches it."""
     rows, reached = np.arange(len(cdf)), cdf >= level[:, None]
     after = reached.argmax(axis=1)
     before = np.where(after > 0, cdf[rows, after - 1], at_zero)
     share = (level - before) / (cdf[rows, after] - before)
     # The value at a point stands for the distribution function half a step further on.
     quantile = step * np.where(after > 0, after - 0.5 + share, share / 2)
+    return np.where(reached[rows, after], quantile, np.inf), after
+
+
+def _below(cdf: Array, level: Array, after: Array) -> Array:
+    """E[min(L, q)] − (1 − level) q, in steps, where q lies just before the point `after`."""
     earlier = np.arange(cdf.shape[1]) < after[:, None]
-    below = np.where(earlier, level[:, None] - cdf, 0.0).sum(axis=1)
-    return np.where(reached.any(axis=1), quantile, np.inf), step * below
+    return np.where(earlier, level[:, None] - cdf, 0.0).sum(axis=1)
 
 
 def _batches(cells: Array, points: int) -> Iterator[Array]:
@@ -137,16 +143,18 @@ def _batches(cells: Array, points: int) -> Iterator[Array]:
 def _compare(
     grids: tuple[Array, Array], step: Array, level: Array, at_zero: Array, mean: Array | None
 ) -> tuple[Array, Array, Array]:
-    """What `_read` finds on the fine grid, and its relative error, judged by the coarse one."""
-    if np.isnan(grids[0]).any():
+    """The quantile and `_below` on the fine grid, and their relative error by the coarse one."""
+    if np.isnan(grids[0][:, -1]).any():
         raise CovriskError("The severity gives NaN on the grid. Check its parameters.")
-    quantile, below = _read(grids[0], step, level, at_zero)
-    coarse_quantile, coarse_below = _read(grids[1], 2 * step, level, at_zero)
+    quantile, after = _read(grids[0], step, level, at_zero)
+    coarse_quantile, coarse_after = _read(grids[1], 2 * step, level, at_zero)
     error = np.abs(coarse_quantile / quantile - 1)
-    if mean is not None:
-        # The shortfall is in proportion to mean − below.
-        error = np.fmax(error, np.abs(coarse_below - below) / (mean - below))
-    return quantile, below, error
+    if mean is None:
+        return quantile, np.zeros(step.size), error
+    below = step * _below(grids[0], level, after)
+    coarse_below = 2 * step * _below(grids[1], level, coarse_after)
+    # The shortfall is in proportion to mean − below.
+    return quantile, below, np.fmax(error, np.abs(coarse_below - below) / (mean - below))
 
 
 def _centred(span: Array, quantile: Array) -> Array:
@@ -157,8 +165,8 @@ def _centred(span: Array, quantile: Array) -> Array:
 def _refined(points: int, error: Array, tolerance: float) -> Array:
     """The points that should bring the error within tolerance: two to eight times as many."""
     # The error falls fourfold with each doubling at best. The 1e-9 keeps the log finite.
-    doublings = np.ceil(np.log2(np.nan_to_num(error) / tolerance + 1e-9) / 2)
-    return points * 2 ** np.clip(doublings, 1, 3)
+    doublings = np.ceil(np.log2(np.fmax(error, 0.0) / tolerance + 1e-9) / 2)
+    return points * 2 ** within(doublings, 1, 3)
 
 
 def adapt(
@@ -177,7 +185,8 @@ def adapt(
     grid need not reach into the tail. `at_zero` is the probability of no loss.
     """
     levels = np.broadcast_to(level, guess.shape)
-    span, points = 2.0 * guess, np.full(guess.size, _FIRST_POINTS)
+    span = 2.0 * guess
+    points = np.full(guess.size, _FIRST_POINTS if tolerance < 10 * TOLERANCE else _FEWER_POINTS)
     positive = at_zero < level
     pending = positive & (span < _WIDEST_SPAN)
     quantile = np.where(positive & ~pending, np.inf, 0.0)
@@ -200,7 +209,7 @@ def adapt(
             span[misplaced] = _centred(span[misplaced], quantile[misplaced])
             points[placed] = np.minimum(_refined(size, error[placed], tolerance), most_points)
             pending[placed] = ~((error[placed] < tolerance) | (size >= most_points))
-    _check_settled(levels[pending], np.nanmax(error, initial=0.0), tolerance, most_points)
+    _check_settled(levels[pending], np.fmax.reduce(error, initial=0.0), tolerance, most_points)
     return (quantile,) if mean is None else (quantile, (mean - below) / (1 - level))
 
 

@@ -10,6 +10,7 @@ from covrisk.arrays import Array, quiet
 from covrisk.capital import lattice
 from covrisk.capital.compound import Compound, rough_var
 from covrisk.capital.joint_grid import JointGrid
+from covrisk.capital.units import Units
 from covrisk.distributions.parametric import flatten, take
 
 #: The mixture is of at most this many draws, whose own error is far above this tolerance.
@@ -30,9 +31,13 @@ class Predictive:
         return min(draws, _DRAWS), cells
 
     @cached_property
-    def _grid(self) -> JointGrid:
+    def _flat(self) -> list[Compound]:
         whole = np.broadcast_shapes(*(unit.batch_shape for unit in self.units))
-        return JointGrid([flatten(take(u, whole, slice(_DRAWS)), self._shape) for u in self.units])
+        return [flatten(take(u, whole, slice(_DRAWS)), self._shape) for u in self.units]
+
+    @cached_property
+    def _grid(self) -> JointGrid:
+        return JointGrid(Units.of(self._flat))
 
     def _engine(self, cells: Array, step: Array, points: int) -> tuple[Array, Array]:
         draws, width = self._shape
@@ -52,7 +57,7 @@ class Predictive:
 
     def quantile(self, level: float) -> Array:
         """Each cell's quantile."""
-        rough = np.sum([rough_var(unit, level) for unit in self._grid.units], axis=0)
+        rough = np.sum([rough_var(unit, level) for unit in self._flat], axis=0)
         guess = np.median(rough.reshape(self._shape), axis=0)
         found = lattice.adapt(
             self._engine, guess, self._no_loss, level, _MOST_POINTS, None, _TOLERANCE

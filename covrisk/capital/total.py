@@ -12,7 +12,7 @@ from covrisk.capital.compound import Compound, RiskMeasures, expected_loss, on_g
 from covrisk.capital.dependence import Copula, correlation_matrix, stratified_sample, tail_sample
 from covrisk.capital.joint_grid import JointGrid, count_quantiles
 from covrisk.capital.joint_sample import JointSample, marginal_losses
-from covrisk.capital.rough import rough_total
+from covrisk.capital.units import Units, together
 from covrisk.distributions.parametric import flatten
 from covrisk.parallel import stream
 
@@ -35,9 +35,9 @@ def independent_total(
 
     The losses' sizes are independent, and so are the counts unless `numbers` is a sample of them.
     """
-    grid = JointGrid(units, numbers)
+    grid = JointGrid(Units.of(units), numbers)
     mean = np.sum([expected_loss(unit) for unit in units], axis=0) if shortfall else None
-    guess = rough_total([(unit.frequency, unit.severity) for unit in units], level)
+    guess = grid.units.rough_total(level)
     if not np.all(guess > 0):
         guess = np.sum([rough_var(unit, level) for unit in units], axis=0)
     most_points = lattice.MOST_FFT_POINTS
@@ -76,7 +76,8 @@ class Total:
 
     def alone(self, level: float, shortfall: bool = False) -> Array:
         """Each unit's own VaR, or its own expected shortfall."""
-        return np.concatenate([on_grid(unit, level, "fft", shortfall)[-1] for unit in self.flat])
+        groups = together((np.zeros(1), [unit]) for unit in self.flat)
+        return np.concatenate([on_grid(unit, level, "fft", shortfall)[-1] for _, (unit,) in groups])
 
     def shares(self, level: float) -> Array:
         """How much each unit matters, for a copula's sample to dwell on."""

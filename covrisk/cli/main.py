@@ -1,5 +1,6 @@
 """The `covrisk` command. The library is imported inside each command, so that --help is quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -260,6 +261,8 @@ def capital(
 def main() -> None:
     """Run the command line. Any failure is a short message and a non-zero exit."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A run makes millions of small objects and few cycles, so frequent collection only costs time.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="covrisk")
     except Exception as error:

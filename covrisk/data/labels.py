@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -104,7 +105,8 @@ def unit_keys(table: pd.DataFrame, by: Sequence[str]) -> Array:
     """One number for each combination of the unified `by` columns, in their order."""
     keys = np.zeros(len(table), dtype=np.int64)
     for name in by:
-        keys = keys * len(table[name].cat.categories) + table[name].cat.codes.to_numpy()
+        labels = cast(pd.Categorical, table[name].array)
+        keys = keys * len(labels.categories) + labels.codes
     return keys
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -68,18 +69,18 @@ class Panel:
         restated = PRICE_FACTOR in self.cells and not isinstance(threshold, Quantile)
         return replace(found, scale=PRICE_FACTOR) if restated else found
 
-    @property
+    @cached_property
     def first_cells(self) -> pd.DataFrame:
         """The first cell of each unit."""
         return self.cells.iloc[np.unique(unit_keys(self.cells, self.by), return_index=True)[1]]
 
     def unit_of(self, rows: pd.DataFrame) -> Array:
         """Each row's unit, numbered in the order of the cells."""
-        known = self.first_cells
-        units = pd.Index(unit_keys(known, self.by)).get_indexer(pd.Index(unit_keys(rows, self.by)))
-        if (units < 0).any():
-            stray = unit_names(rows[units < 0], self.by)[0]
-            raise unknown("unit", stray, unit_names(known, self.by))
+        known, keys = unit_keys(self.first_cells, self.by), unit_keys(rows, self.by)
+        units = np.minimum(known.searchsorted(keys), known.size - 1)
+        if (strays := known[units] != keys).any():
+            stray = unit_names(rows[strays], self.by)[0]
+            raise unknown("unit", stray, unit_names(self.first_cells, self.by))
         return units
 
     def in_period(self, period: PeriodLike | None = None) -> pd.DataFrame:

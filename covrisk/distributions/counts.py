@@ -13,12 +13,16 @@ from covrisk.distributions.base import RandomState, sample_shape
 from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE_OR_INFINITE, Parametric
 from covrisk.distributions.special import log1p, log1p_ratio, stirling_remainder
 
+#: For more distributions than this, probabilities up to so many losses are added up one by one.
+_MANY, _FEW_LOSSES = 1000, 40
+
 
 class Counts(Parametric):
     """A negative binomial count with variance mean + mean² / size; Poisson if size is infinite."""
 
     mean: Values
     size: Values
+    _joins = True
 
     def var(self) -> Values:
         """The variance."""
@@ -44,10 +48,30 @@ class Counts(Parametric):
     def cdf(self, k: ArrayLike) -> Values:
         """Probability of at most `k` losses."""
         k = np.floor(k)
+        if np.size(self.mean) > _MANY and np.all(k <= _FEW_LOSSES):
+            return self._added_up(k)
+        k, mean, size = np.broadcast_arrays(k, self.mean, self.size)
+        found = np.zeros(k.shape)
+        limit = size > 1e12
+        poisson, mixed = limit & ~(k < 0), ~limit & ~(k < 0)
         with quiet():
-            mixed = special.betaincc(k + 1, self.size, self.mean / (self.mean + self.size))
-            inside = np.where(self.size > 1e12, special.gammaincc(k + 1, self.mean), mixed)
-        return np.where(k < 0, 0.0, inside)[()]
+            found[poisson] = special.gammaincc(k[poisson] + 1, mean[poisson])
+            found[mixed] = special.betaincc(
+                k[mixed] + 1, size[mixed], (mean / (mean + size))[mixed]
+            )
+        return found[()]
+
+    def _added_up(self, k: Array) -> Array:
+        """`cdf` as a sum of probabilities, which is far quicker for small counts."""
+        size = np.minimum(self.size, 1e100)
+        term, odds = np.exp(log_pgf(self, -1.0)), self.mean / (self.mean + size)
+        total, found = term, np.zeros(np.broadcast_shapes(np.shape(k), term.shape))
+        for count in range(int(np.max(k, initial=-1)) + 1):
+            if np.any(k == count):
+                np.copyto(found, total, where=k == count)
+            term = term * odds * (size + count) / (count + 1)
+            total = total + term
+        return np.minimum(found, 1.0)
 
     def rvs(
         self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None
@@ -83,12 +107,11 @@ class NegativeBinomial(Counts):
 def log_pgf(counts: Counts, z_minus_one: Values) -> Array:
     """log E[z**N]. It takes z − 1, which keeps its digits when z is near 1."""
     poisson = np.multiply(counts.mean, z_minus_one)
-    limit = np.isinf(counts.size)
-    if limit.all():
+    if np.isinf(counts.size).all():
         return poisson
-    size = np.where(limit, 1.0, counts.size)
-    mixed = -size * log1p(poisson * (-1 / size))
-    return np.where(limit, poisson, mixed) if limit.any() else mixed
+    # Rounding cannot tell a size this large from an infinite one.
+    size = np.minimum(counts.size, 1e100)
+    return -size * log1p(poisson * (-1 / size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,10 @@ class _Mixed(base.ByLimitedMean):
         return np.where(shares > 0, shares * values, 0.0).sum(axis=-1)
 
     def _log_average(self, logs: Array) -> Array:
-        return special.logsumexp(logs + np.log(self._shares()), axis=-1)
+        weighted = logs + np.log(self._shares())
+        if weighted.shape[-1] == 2:  # a body and a tail
+            return np.logaddexp(weighted[..., 0], weighted[..., 1])
+        return special.logsumexp(weighted, axis=-1)
 
     def _logpdf(self, x: Array) -> Array:
         return self._log_average(self._each(Distribution.logpdf, x))

@@ -1,19 +1,39 @@
 """A distribution that is a power law piece by piece, and one whose losses are capped."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from covrisk.arrays import Array, Values, quiet
+from covrisk.arrays import Array, Values, chunks, quiet
 from covrisk.distributions import base
 from covrisk.distributions.base import Distribution
-from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE, Index, replaced, take
+from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE, Parametric, replaced
 
 #: Exponents are capped here, so that sums of the pieces stay finite.
 _LARGEST_LOG = 600.0
+#: Values in one temporary array, few enough to stay in the processor's cache.
+_CHUNK = 2**14
+#: From this many values on, a table of at most this size finds pieces faster than a search does.
+_MANY = 1000
+
+
+def _running(pieces: Array) -> Array:
+    """Each row's running sums, from zero."""
+    sums = np.zeros((len(pieces), pieces.shape[1] + 1))
+    np.cumsum(pieces, axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _within(order: int, start: Array, depth: Array, hazard: Array, width: Array) -> Array:
+    """∫ exp(order × t) S(t) dt over `width` from `start`, where −log S is `depth`."""
+    level = np.minimum(order * start - depth, _LARGEST_LOG)
+    # The nudge takes the place of a test for zero, at which the ratio is one.
+    growth = np.minimum((order - hazard) * width, _LARGEST_LOG - level) + 1e-300
+    return np.exp(level) * width * (np.expm1(growth) / growth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,59 +44,81 @@ class HazardCurves:
     hazards: Array
 
     @cached_property
+    def _widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @cached_property
     def cumulative(self) -> Array:
         """−log S at each edge."""
-        pieces = self.hazards[:, :-1] * np.diff(self.edges)
-        return np.hstack([np.zeros((len(pieces), 1)), np.cumsum(pieces, axis=1)])
+        return _running(self.hazards[:, :-1] * self._widths)
+
+    @cached_property
+    def _lookup(self) -> tuple[float, Array, Array] | None:
+        """Even steps of y, too short to span two edges: their density, pieces and next edges."""
+        per_unit = 2 / self._widths.min(initial=np.inf)
+        if not 0 < per_unit * self.edges[-1] < _MANY:
+            return None
+        starts = (np.arange(int(per_unit * self.edges[-1]) + 3) - 0.25) / per_unit
+        pieces = self.edges[1:].searchsorted(starts, side="right")
+        return per_unit, pieces, np.append(self.edges[1:], np.nan)[pieces]
 
     def piece(self, y: Array) -> Array:
         """The piece that holds each y."""
-        return np.searchsorted(self.edges[1:], y, side="right")
+        ends = self.edges[1:]
+        if np.size(y) < _MANY or self._lookup is None:
+            return ends.searchsorted(y, side="right")
+        per_unit, pieces, next_edges = self._lookup
+        step = np.fmin(y * per_unit, pieces.size - 1).astype(np.intp)
+        return pieces.take(step) + (y >= next_edges.take(step))
 
     def depth(self, curve: Array, y: Array) -> Array:
         """−log S(y)."""
         piece = self.piece(y)
-        return self.cumulative[curve, piece] + self.hazards[curve, piece] * (y - self.edges[piece])
+        at = curve * self.edges.size + piece
+        return self.cumulative.take(at) + self.hazards.take(at) * (y - self.edges.take(piece))
 
     def at_depth(self, curve: Array, depth: Array) -> Array:
         """The inverse of `depth`, by bisection over each curve's own edges."""
-        piece = np.zeros(np.broadcast_shapes(curve.shape, depth.shape), dtype=int)
-        for power in reversed(range(self.edges.size.bit_length())):
-            further = np.minimum(piece + 2**power, self.edges.size - 1)
-            piece = np.where(self.cumulative[curve, further] <= depth, further, piece)
-        left = depth - self.cumulative[curve, piece]
-        return self.edges[piece] + left / self.hazards[curve, piece]
-
-    def _within(self, order: int, curve: Array, piece: Array, width: Array) -> Array:
-        start = np.minimum(order * self.edges[piece] - self.cumulative[curve, piece], _LARGEST_LOG)
-        growth = (order - self.hazards[curve, piece]) * width
-        # The nudge takes the place of a test for zero, at which the ratio is one.
-        growth = np.minimum(growth, _LARGEST_LOG - start) + 1e-300
-        return np.exp(start) * width * (np.expm1(growth) / growth)
-
-    def _to_edges(self, order: int) -> Array:
-        curves, pieces = np.indices((len(self.hazards), self.edges.size - 1), sparse=True)
-        whole = self._within(order, curves, pieces, np.diff(self.edges))
-        return np.hstack([np.zeros((len(whole), 1)), np.cumsum(whole, axis=1)])
+        first, span = curve * self.edges.size, self.edges.size
+        at = first + np.zeros(np.shape(depth), dtype=int)
+        while span > 1:
+            half = span // 2
+            at = at + half * (self.cumulative.take(at + half) <= depth)
+            span -= half
+        left = depth - self.cumulative.take(at)
+        return self.edges.take(at - first) + left / self.hazards.take(at)
 
     @cached_property
     def _known(self) -> dict[int, Array]:
         return {}
 
-    def integral(self, order: int, curve: Array, y: Array) -> Array:
-        """∫ exp(order × t) S(t) dt from 0 to y."""
+    def _to_edges(self, order: int) -> Array:
+        """The integral of `integrals` up to each edge."""
         if order not in self._known:
-            self._known[order] = self._to_edges(order)
+            start, depth, hazard = self.edges[:-1], self.cumulative[:, :-1], self.hazards[:, :-1]
+            found = np.empty(self.hazards.shape)
+            for some in chunks(len(found), _CHUNK / self.edges.size):
+                pieces = _within(order, start, depth[some], hazard[some], self._widths)
+                found[some] = _running(pieces)
+            self._known[order] = found
+        return self._known[order]
+
+    def integrals(self, orders: Sequence[int], curve: Array, y: Array) -> list[Array]:
+        """∫ exp(order × t) S(t) dt from 0 to y, for each order."""
         piece = self.piece(y)
-        inside = self._within(order, curve, piece, y - self.edges[piece])
-        return self._known[order][curve, piece] + inside
+        at, start = curve * self.edges.size + piece, self.edges.take(piece)
+        depth, hazard, width = self.cumulative.take(at), self.hazards.take(at), y - start
+        return [
+            self._to_edges(order).take(at) + _within(order, start, depth, hazard, width)
+            for order in orders
+        ]
 
     def whole_integral(self, order: int, curve: Array) -> Array:
         """The same to infinity."""
         end, decay = self.edges[-1], self.hazards[curve, -1] - order
         with quiet():
             beyond = np.exp(order * end - self.cumulative[curve, -1]) / decay
-        return np.where(decay > 0, self.integral(order, curve, np.asarray(end)) + beyond, np.inf)
+        return np.where(decay > 0, self._to_edges(order)[curve, -1] + beyond, np.inf)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,17 +133,13 @@ class PiecewisePareto(base.ByLimitedMean):
     origin: Values
     scale: Values
     _ranges: ClassVar = {"origin": NON_NEGATIVE, "scale": POSITIVE}
+    _joins = True
 
     def __repr__(self) -> str:
         return f"PiecewisePareto({self.curves.edges.size} pieces, shape {self.batch_shape})"
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape that the parameters broadcast to."""
-        return np.broadcast_shapes(super().batch_shape, self.curve.shape)
-
-    def _take(self, shape: tuple[int, ...], index: Index) -> Self:
-        return replaced(super()._take(shape, index), curve=take(self.curve, shape, index))
+    def _varying(self) -> dict[str, Parametric | Array]:
+        return {**super()._varying(), "curve": self.curve}
 
     def _y(self, x: Values) -> Array:
         return np.log1p(np.maximum(x - self.origin, 0.0) / self.scale)
@@ -130,7 +168,7 @@ class PiecewisePareto(base.ByLimitedMean):
         return replaced(self, curves=HazardCurves(self.curves.edges, hazards))
 
     def _lev(self, x: Values) -> Array:
-        excess = self.scale * self.curves.integral(1, self.curve, self._y(x))
+        excess = self.scale * self.curves.integrals((1,), self.curve, self._y(x))[0]
         return np.minimum(x, self.origin) + excess
 
     def _mean(self) -> Array:
@@ -148,7 +186,7 @@ class PiecewisePareto(base.ByLimitedMean):
 
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         y, start = self._y(x), np.minimum(x, self.origin)
-        first, second = (self.curves.integral(order, self.curve, y) for order in (1, 2))
+        first, second = self.curves.integrals((1, 2), self.curve, y)
         excess = self.scale * first
         return start + excess, start * (start + 2 * excess) + 2 * self.scale**2 * (second - first)
 
@@ -160,6 +198,7 @@ class Capped(base.ByLimitedMean):
     uncapped: Distribution
     limit: Values
     _ranges: ClassVar = {"limit": POSITIVE}
+    _joins = True
 
     def _logpdf(self, x: Array) -> Array:
         return np.where(x < self.limit, base.logpdf_inside(self.uncapped, x), -np.inf)

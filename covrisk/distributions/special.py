@@ -118,7 +118,20 @@ def log1p(z: Array) -> Array:
     """log(1 + z). For complex z, real functions give it several times as fast as scipy's does."""
     if not np.iscomplexobj(z):
         return np.log1p(z)
-    x, y = np.real(z), np.imag(z)
+    # Copies lie together in memory, which lets numpy use its vector instructions.
+    x, y = z.real.copy(order="K"), z.imag.copy(order="K")
     found = np.empty_like(z)
     found.real, found.imag = 0.5 * np.log1p(x * (2 + x) + y * y), np.arctan2(y, 1 + x)
+    return found
+
+
+def exp(z: Array) -> Array:
+    """exp(z). For complex z, one tangent gives the sine and cosine several times as fast."""
+    if not np.iscomplexobj(z):
+        return np.exp(z)
+    tangent = np.tan(0.5 * z.imag)
+    square = tangent * tangent
+    size = np.exp(z.real.copy(order="K")) / (1 + square)
+    found = np.empty_like(z)
+    found.real, found.imag = size * (1 - square), 2 * size * tangent
     return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -53,7 +54,23 @@ class Design:
     def matrix(self, columns: Mapping[str, Array | Labels], rows: int) -> tuple[Array, Array]:
         """The standardised design matrix and the offset at any rows."""
         blocks, offset = _blocks(self.formula, Context(columns, np.ones(rows), self.state))
-        return (_stack(blocks, rows)[:, self.state["kept"]] - self.centre) @ self.rotation, offset
+        return self.standardised(_stack(blocks, rows)), offset
+
+    @cached_property
+    def _mixed(self) -> Array:
+        """The columns that the rotation mixes with others. It only rescales the rest."""
+        between = np.triu(self.rotation, 1) != 0
+        return np.flatnonzero(between.any(axis=0) | between.any(axis=1))
+
+    def standardised(self, raw: Array) -> Array:
+        """The design matrix from the blocks' own columns, which it overwrites."""
+        kept, mixed = self.state["kept"], self._mixed
+        matrix = raw if len(kept) == raw.shape[1] else raw[:, kept]
+        matrix -= self.centre
+        rotated = matrix[:, mixed] @ self.rotation[mixed[:, None], mixed]
+        matrix *= self.rotation.diagonal()
+        matrix[:, mixed] = rotated
+        return matrix
 
     @property
     def to_raw(self) -> Array:
@@ -103,9 +120,7 @@ def learn_design(formula: Formula, context: Context) -> tuple[Design, Array, Arr
     centre = np.asarray(context.state["centre"], dtype=float)
     rotation = np.asarray(context.state["rotation"], dtype=float).reshape(kept.size, kept.size)
     design = Design(formula, context.state, [names[i] for i in kept], terms, centre, rotation)
-    raw = raw[:, kept]
-    raw -= centre
-    return design, raw @ rotation, offset
+    return design, design.standardised(raw), offset
 
 
 def _standardise(

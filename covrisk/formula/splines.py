@@ -1,9 +1,10 @@
 """Spline bases. Each continues as a straight line beyond its end knots, or repeats if cyclic."""
 
-import numpy as np
-from scipy.interpolate import BSpline
+from functools import lru_cache
 
-from covrisk.arrays import Array
+import numpy as np
+
+from covrisk.arrays import Array, within
 
 
 def quantile_knots(x: Array, count: int) -> Array:
@@ -18,6 +19,11 @@ def curvature_and_penalty(knots: Array, cyclic: bool = False) -> tuple[Array, Ar
 
     A natural spline has h″ = 0 at both ends. A cyclic one's last knot repeats its first.
     """
+    return _curvature_and_penalty(tuple(knots.tolist()), cyclic)
+
+
+@lru_cache(maxsize=32)
+def _curvature_and_penalty(knots: tuple[float, ...], cyclic: bool) -> tuple[Array, Array]:
     gaps = np.diff(knots)
     size = gaps.size + (not cyclic)
     slopes = np.zeros((size, size))
@@ -40,19 +46,23 @@ def cubic_spline(x: Array, knots: Array, values: Array, cyclic: bool = False) ->
     curvature = curvature_and_penalty(knots, cyclic)[0] @ values
     if cyclic:
         x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
-    left = np.clip(np.searchsorted(knots, x, side="right") - 1, 0, knots.size - 2)
+    left = knots[1:-1].searchsorted(x, side="right")
     gap = knots[left + 1] - knots[left]
     share = (x - knots[left]) / gap
-    result = np.zeros((x.size, values.shape[1]))
+    # Each row is a blend of the values and of the curvatures at the knots on either side.
+    rows, blend = np.arange(x.size), np.zeros((x.size, 2, len(values)))
     for knot, weight in ((left, 1 - share), ((left + 1) % len(values), share)):
-        inside = np.clip(weight, 0, 1)
-        bend = inside**3 - inside + (weight - inside) * (3 * inside**2 - 1)
-        result += weight[:, None] * values[knot] + (bend * gap**2 / 6)[:, None] * curvature[knot]
-    return result
+        inside = within(weight, 0, 1)
+        square = inside * inside
+        bend = inside * (square - 1) + (weight - inside) * (3 * square - 1)
+        blend[rows, 0, knot], blend[rows, 1, knot] = weight, bend * gap * gap / 6
+    return blend.reshape(x.size, 2 * len(values)) @ np.concatenate([values, curvature])
 
 
 def b_splines(x: Array, knots: Array, degree: int) -> Array:
     """The B-spline basis on `knots`, which include each end once."""
+    from scipy.interpolate import BSpline  # It is slow to import, and few models need it.
+
     padded = np.concatenate([[knots[0]] * degree, knots, [knots[-1]] * degree])
     spline = BSpline(padded, np.eye(padded.size - degree - 1), degree)
     inside = np.clip(x, knots[0], knots[-1])

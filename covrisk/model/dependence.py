@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from covrisk.arrays import Array
-from covrisk.regression.linalg import inverse_root, plus_diagonal
 from covrisk.regression.shocks import Dependence
+from covrisk.regression.solving.linalg import inverse_root, plus_diagonal
 
 #: A shock's variance over the sampling variance: of a cell if its own, of a period if common.
 _OWN_SIZES = np.array([0.12, 0.35, 1.0, 4.0, 20.0])

@@ -26,7 +26,7 @@ from covrisk.model.source import Drawn, Refitter
 from covrisk.model.specification import Inputs, Specification, inputs_for
 from covrisk.regression.counts import Frequency, fit_counts
 from covrisk.regression.sizes import BELOW, SizeEstimate, fit_sizes, threshold_columns
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.solver import Status
 
 
 @dataclass(frozen=True, eq=False)

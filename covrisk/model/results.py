@@ -14,6 +14,8 @@ from covrisk.capital.compound import (
     rests_on_far_tail,
     risk_measures,
 )
+from covrisk.capital.total import independent_total
+from covrisk.capital.units import together
 from covrisk.data.labels import unit_name, unit_names
 from covrisk.distributions.layers import Layer
 from covrisk.distributions.parametric import flatten
@@ -88,17 +90,21 @@ def capital_table(
     """The table of `LossFit.capital`, for conformed rows."""
     body = method != "pot"
     columns: dict[str, Array] = {}
-    for model in source.estimate(rows, body=body, ground_up=ground_up):
-        annual = model.annual()
+    models, rate = source.estimate(rows, body=body, ground_up=ground_up), np.empty(len(rows))
+    for model in models:
+        rate[model.positions] = model.rate()
+    groups = ((model.positions, [model.annual()]) for model in models)
+    # A cell's simulated years follow its place in its own unit, so those are never joined.
+    for positions, (annual,) in groups if method == "mc" else together(groups):
         found = vars(risk_measures(annual, levels, method, True, **options))
-        found = found | {"rate": model.rate(), "tail": np.isinf(expected_loss(annual))}
+        found = found | {"rate": rate[positions], "tail": np.isinf(expected_loss(annual))}
         found |= {"expected_loss": expected_loss(annual), "far": rests_on_far_tail([annual])}
         flat = flatten(annual, annual.batch_shape)
         (found["median_year"],) = on_grid(flat, 0.5, "fft", False, MEDIAN_TOLERANCE)
         for name, values in found.items():
             if values is not None:
                 column = columns.setdefault(name, np.empty((len(levels), len(rows))))
-                column[:, model.positions] = values
+                column[:, positions] = values
     results: dict[str, Column] = {"level": np.tile(levels, len(rows))}
     results |= {name: values.T.ravel() for name, values in columns.items()}
     results["tail"] = np.where(columns["tail"].T.ravel(), "infinite mean", "finite mean")
@@ -112,6 +118,14 @@ def capital_table(
 def value_at_risk(source: Source, rows: pd.DataFrame, level: float) -> Array:
     """Each row's VaR, as `capital` gives it."""
     var = np.empty(len(rows))
-    for model in source.estimate(rows):
-        var[model.positions] = risk_measures(model.annual(), level, "fft", True).var
+    for positions, (annual,) in together(
+        (m.positions, [m.annual()]) for m in source.estimate(rows)
+    ):
+        var[positions] = risk_measures(annual, level, "fft", True).var
     return var
+
+
+def firm_var(source: Source, level: float) -> float:
+    """The firm-wide VaR of the last period, with the units independent."""
+    models = source.estimate(source.scope.data.in_period())
+    return float(np.sum(independent_total([flatten(m.annual(), (1,)) for m in models], level).var))

@@ -28,7 +28,7 @@ from covrisk.regression.binding import Regression
 from covrisk.regression.counts import CountEstimate, Frequency, bind_counts
 from covrisk.regression.estimate import Estimate
 from covrisk.regression.sizes import Severity, SizeEstimate, bind_sizes, threshold_columns
-from covrisk.regression.solver import Solution
+from covrisk.regression.solving.solver import Solution
 from covrisk.tables.thresholds import Quantile, Thresholds
 
 FORMAT, FORMAT_VERSION = "covrisk-model", 2

@@ -18,7 +18,7 @@ from covrisk.regression.families.base import pairs
 from covrisk.regression.inference import ChiSquareMix
 from covrisk.regression.shocks import Dependence
 from covrisk.regression.sizes import SizeEstimate
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.solver import Status
 from covrisk.tables.labels import distinct_rows
 
 #: Another package's variances may differ by this factor from those of its own likelihood.

@@ -15,7 +15,7 @@ from covrisk.formula.smooths.registry import SMOOTHS
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
 from covrisk.regression.observations import Observations
-from covrisk.regression.problem import Penalty, Problem, Rows
+from covrisk.regression.solving.problem import Penalty, Problem, Rows
 from covrisk.tables.columns import read_columns
 from covrisk.tables.labels import Labels, distinct_rows
 

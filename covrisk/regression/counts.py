@@ -15,10 +15,11 @@ from covrisk.regression.estimate import Estimate
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.observations import Observations
-from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
-from covrisk.regression.solver import RUNAWAY, Status
-from covrisk.tables.columns import RowsLike, get_column, is_one_row, numeric_column
+from covrisk.regression.solving.count_start import count_start
+from covrisk.regression.solving.problem import Rows
+from covrisk.regression.solving.solver import RUNAWAY, Status
+from covrisk.tables.columns import RowsLike, get_column, is_missing, is_one_row, numeric_column
 from covrisk.tables.frames import TableLike, as_frame
 from covrisk.tables.reasons import account_for, set_aside
 
@@ -63,9 +64,10 @@ class Frequency:
             _refuse(data, exposure, (sizes < 0) | ((sizes == 0) & (counts > 0)), "positive")
             reasons |= {f"missing {exposure}": np.isnan(sizes), f"zero {exposure}": sizes == 0}
         for name in parse(self.formula).variables:
-            reasons[f"missing {name}"] = get_column(data, name).isna().to_numpy()
+            reasons[f"missing {name}"] = is_missing(get_column(data, name))
         kept, found = set_aside(reasons)
-        estimate = fit_counts(self, data[kept], counts[kept], exposure, np.ones(kept.sum()))
+        usable = data[kept] if found else data
+        estimate = fit_counts(self, usable, counts[kept], exposure, np.ones(len(usable)))
         return FrequencyFit(estimate.announced(*account_for(data, found)))
 
 
@@ -111,7 +113,10 @@ def fit_counts(
     if not counts.any():
         raise CovriskError("There are no losses to fit a frequency to: every count is zero.")
     regression = bind_counts(model, data, counts, exposure, observed)
-    solution = maximise(regression, regression.linked.family.start(regression.y))
+    problem, y = regression.problem, regression.y
+    # Least squares knows nothing of a monotone smooth's bounds.
+    coef = None if problem.positive.size else count_start(problem, y)
+    solution = maximise(regression, regression.linked.family.start(y), coef)
     notes = []
     poisson_limit = False
     if solution.status != Status.CONVERGED:

@@ -4,15 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covrisk.arrays import quiet
+from covrisk.arrays import Array, quiet
 from covrisk.errors import CovriskError
 from covrisk.regression.binding import Regression
-from covrisk.regression.solver import RUNAWAY, Solution, Status, solve
+from covrisk.regression.solving.solver import RUNAWAY, Solution, Status, solve
 
 
-def maximise(regression: Regression, start: Mapping[str, float]) -> Solution:
-    """Solve a regression from constant starting values."""
-    solution = solve(regression.problem, regression.y[None], regression.start(start)).take(0)
+def maximise(
+    regression: Regression, start: Mapping[str, float], coef: Array | None = None
+) -> Solution:
+    """Solve a regression from constant starting values, or from `coef` if those are known."""
+    coef = regression.start(start) if coef is None else coef
+    solution = solve(regression.problem, regression.y[None], coef).take(0)
     if not np.isfinite(solution.loglik) or not solution.steps:
         raise CovriskError(
             f"The {regression.linked.family.name} likelihood is not finite at the starting values "

@@ -12,8 +12,8 @@ from covrisk.arrays import Array
 from covrisk.errors import warn
 from covrisk.regression.binding import Regression, warn_outside
 from covrisk.regression.inference import ChiSquareMix, wald_test
-from covrisk.regression.problem import Rows
-from covrisk.regression.solver import Solution, Status
+from covrisk.regression.solving.problem import Rows
+from covrisk.regression.solving.solver import Solution, Status
 from covrisk.tables.columns import RowsLike, as_rows
 
 

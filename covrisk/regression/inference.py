@@ -13,9 +13,9 @@ from scipy import special
 
 from covrisk.arrays import Array, Values, quiet
 from covrisk.regression.binding import Regression
-from covrisk.regression.linalg import inverse, inverse_root
-from covrisk.regression.problem import Penalty, Problem, Rows
-from covrisk.regression.solver import Solution, Status, solve
+from covrisk.regression.solving.linalg import inverse, inverse_root
+from covrisk.regression.solving.problem import Penalty, Problem, Rows
+from covrisk.regression.solving.solver import Solution, Status, solve
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covrisk.arrays import Array
+from covrisk.arrays import Array, chunks
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.observations import Observations, expand
+
+#: Responses are worked on this many at a time, which stay in the processor's cache.
+_RESPONSES = 2**14
 
 
 class RowDerivatives(NamedTuple):
@@ -50,9 +53,17 @@ class Likelihood:
         """From distinct rows to observations, along the last axis."""
         return expand(per_row, self.counts)
 
+    def _flat(self, y: Array, eta: list[Array]) -> list[Array]:
+        return self.observations.loglik(self.linked, self.counts, y, self.linked.parameters(eta))
+
     def evaluate(self, y: Array, eta: list[Array]) -> RowDerivatives:
         """The log-likelihood and its derivatives for each problem and distinct row."""
-        parts = self.observations.loglik(self.linked, self.counts, y, self.linked.parameters(eta))
+        if y.ndim == 1 or y.size <= _RESPONSES or len(y) == 1 or eta[0].ndim == 1:
+            parts = self._flat(y, eta)
+        else:
+            batches = chunks(len(y), _RESPONSES / y.shape[1])
+            found = [self._flat(y[some], [part[some] for part in eta]) for some in batches]
+            parts = [np.concatenate(part) for part in zip(*found, strict=True)]
         return RowDerivatives(parts[0], parts[1 : len(eta) + 1], parts[len(eta) + 1 :])
 
     def information(self, eta: list[Array]) -> list[Array]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covrisk.arrays import Array, Values
+from covrisk.arrays import Array, Values, within
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Link:
             return np.asarray(eta)
         exponential = np.expm1 if self.shift else np.exp
         # Beyond ±700 the exponential overflows or vanishes.
-        return exponential(np.clip(eta, -700.0, 700.0))
+        return exponential(within(eta, -700.0, 700.0))
 
     def slopes(self, parameter: Values) -> tuple[Values, Values]:
         """The first two derivatives of the parameter with respect to the predictor."""

@@ -93,4 +93,5 @@ def _flat(derivatives: Derivatives) -> tuple[Values, ...]:
 
 
 def _full(values: Values, shape: tuple[int, ...]) -> Array:
-    return np.asarray(values) if np.shape(values) == shape else np.broadcast_to(values, shape)
+    values = np.asarray(values)
+    return values if values.shape == shape else np.broadcast_to(values, shape)

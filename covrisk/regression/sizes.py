@@ -20,8 +20,8 @@ from covrisk.regression.families.registry import FamilyLike, find_family
 from covrisk.regression.inference import ChiSquareMix, score_test
 from covrisk.regression.links import LINKS
 from covrisk.regression.observations import likely_caps
-from covrisk.regression.problem import Rows
 from covrisk.regression.result import RegressionFit
+from covrisk.regression.solving.problem import Rows
 from covrisk.regression.treatments import TREATMENTS, Treatment
 from covrisk.tables.columns import RowsLike, as_rows, get_column, is_one_row, numeric_column
 from covrisk.tables.frames import TableLike, as_frame

@@ -26,10 +26,11 @@ class Measure:
 
     def of(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table's `change`, `lower` and `upper` in this measure. An open end is put far off."""
-        found = table.reindex(columns=list(self.columns))
-        found = found.set_axis(["change", "lower", "upper"], axis=1)
-        finite = found.abs().replace(np.inf, np.nan).max().max()
-        return found.replace(np.inf, 2 * _REACH * max(finite, 1.0))
+        found = table.reindex(columns=list(self.columns)).to_numpy(dtype=float)
+        far = 2 * _REACH * np.abs(found[np.isfinite(found)]).max(initial=1.0)
+        return pd.DataFrame(
+            np.where(found == np.inf, far, found), columns=["change", "lower", "upper"]
+        )
 
     def frame(self, axis: XAxis | YAxis, estimates: pd.Series) -> None:
         """Label an axis, and let a very wide interval run off it so the estimates stay readable."""
@@ -63,14 +64,9 @@ def bars(axes: Axes, table: pd.DataFrame, names: Iterable[str], measure: Measure
     measure.frame(axes.xaxis, lengths)
     low, high = axes.get_xlim()
     for edge, cut, arrow in ((low, part["lower"] < low, "<"), (high, part["upper"] > high, ">")):
+        ends = np.full(cut.sum(), edge)
         axes.plot(
-            np.full(cut.sum(), edge),
-            rows[cut],
-            arrow,
-            color="black",
-            markersize=4,
-            clip_on=False,
-            in_layout=False,
+            ends, rows[cut], arrow, color="black", markersize=4, clip_on=False, in_layout=False
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from covrisk.errors import CovriskError
 from covrisk.report.fonts import supply_fonts
 from covrisk.report.formatting import money
+from covrisk.report.layout import TICK, TITLE, arrange
 
 INK, ACCENT, MUTED = "#1f4e79", "#c0504d", "#7f7f7f"
 MOST_PANELS = 120
@@ -74,17 +75,27 @@ def grid(
     columns = min(_COLUMNS.get(len(parts), 4), most_columns)
     rows = math.ceil(len(parts) / columns)
     size = (10 if columns > 1 else 6.5, 0.5 + rows * height * (1.35 if columns < 3 else 1))
-    figure = Figure(figsize=size, layout="constrained")
+    # A layout engine from the user's own settings would undo `arrange`.
+    with rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+        figure = Figure(figsize=size)
     for number, (title, part) in enumerate(parts, 1):
         axes = figure.add_subplot(rows, columns, number)
-        axes.set_title(literal(title, 110 // columns), fontsize=9.5, loc="left")
-        axes.tick_params(labelsize=8, length=2)
+        # Texts with fixed places spare matplotlib from measuring every tick to find room for them.
+        axes.set_title(literal(title, 110 // columns), fontsize=TITLE, loc="left", y=1.0)
+        axes.xaxis.set_label_coords(0.5, -0.15)
+        axes.yaxis.set_label_coords(-0.15, 0.5)
+        axes.tick_params(
+            bottom=False,
+            left=False,
+            length=0,
+            labelsize=TICK,
+            gridOn=True,
+            grid_alpha=0.35,
+            grid_linewidth=0.5,
+        )
         axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25, linewidth=0.5)
         axes.locator_params(nbins=5)
         draw(axes, part)
-    for label, place in ((x, figure.supxlabel), (y, figure.supylabel)):
-        if label:
-            place(literal(label, 120), fontsize=9.5)
+    arrange(figure, rows, columns, literal(x, 120, 1), literal(y, 120, 1))
     supply_fonts(figure)
     return figure

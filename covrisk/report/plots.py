@@ -127,6 +127,8 @@ def _against_expected(table: pd.DataFrame, detrend: bool, label: str) -> Figure:
             values = values.sub(x, axis=0)
         outside = ~part["observed"].between(part["lower"], part["upper"])
         band(axes, x, values)
+        if len(part) < 3:  # So few points would give the axis a tiny range, with long labels.
+            axes.update_datalim([(-1, 0), (1, 0)], updatey=False)
         axes.plot(x, values["expected"], color=MUTED, linewidth=0.8)
         for chosen, colour in ((~outside, INK), (outside, ACCENT)):
             axes.plot(x[chosen], values["observed"][chosen], ".", color=colour, markersize=3)
@@ -312,10 +314,7 @@ def tornado(table: pd.DataFrame) -> Figure:
 
     label = f"{measure.label}, with the money beside each bar" if in_percent else measure.label
     height = 0.8 + 0.25 * table["kri"].nunique()
-    figure = grid(by_unit(table, "period"), draw, label, height=height, most_columns=3)
-    # The gap keeps one panel's money apart from the next one's names.
-    figure.set_layout_engine("constrained", w_pad=0.12)
-    return figure
+    return grid(by_unit(table, "period"), draw, label, height=height, most_columns=3)
 
 
 def response(table: pd.DataFrame) -> Figure:

@@ -10,7 +10,7 @@ from covrisk.averaging.front import Auto
 from covrisk.data.labels import unit_names
 from covrisk.model.fit import LossFit, LossModel
 
-_PANELS = 16
+_PANELS = 12
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,18 @@ def is_one_row(rows: RowsLike) -> bool:
     )
 
 
+def is_missing(column: pd.Series) -> Array:
+    """Which rows have no value."""
+    return np.asarray(column.array.isna())
+
+
 def numeric_column(frame: pd.DataFrame, name: str) -> Array:
     """A column as floats, NaN where it is missing; text and infinities are refused."""
     column = get_column(frame, name)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        numbers = column.to_numpy(dtype=float)
+        if not np.isinf(numbers).any():
+            return numbers
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = (~np.isfinite(numbers) | (column.dtype.kind in "Mmb")) & column.notna().to_numpy()
     if column.dtype == object:
@@ -96,7 +105,7 @@ def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array |
     columns = {}
     for name in names:
         column = get_column(frame, name)
-        missing = column.isna().to_numpy()
+        missing = is_missing(column)
         if missing.any():
             raise CovriskError(
                 f"Column {name!r} has no value in row {listing(frame.index[missing])}. Fill it in."
@@ -109,7 +118,8 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column of a table, refused if it is absent or doubled."""
     if not isinstance(frame, pd.DataFrame):
         raise CovriskError(f"Expected a pandas DataFrame; got {type(frame).__name__}.")
-    check_choice("column", name, frame.columns)
+    if not (isinstance(name, str) and name in frame.columns):
+        check_choice("column", name, frame.columns)
     column = frame[name]
     if column.ndim > 1:
         raise CovriskError(f"The table has more than one column named {name!r}. Rename one.")

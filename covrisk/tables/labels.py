@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,6 +16,8 @@ from covrisk.errors import CovriskError, unknown
 Label: TypeAlias = Hashable
 #: Combined keys are renumbered before they pass this, so that they fit in 64 bits.
 _LARGEST_KEY = 2**62
+#: Fewer numbers than this are quicker to sort than to hash.
+_FEW = 2000
 #: Up to this many distinct numbers written as text may be codes for groups.
 _MOST_CODES = 10
 #: With this share of numbers among a column's values, the rest are taken for stray text.
@@ -38,6 +40,18 @@ def looks_numeric(is_number: Array) -> bool:
     return bool(is_number.sum() >= max(3, _NUMERIC_SHARE * is_number.size))
 
 
+def _factorised(values: "pd.Series | Array") -> tuple[Array, Iterable[object]]:
+    """As `pd.factorize` with sorting, which is slow to start on categories or on text."""
+    column = values.array if isinstance(values, pd.Series) else None
+    if isinstance(column, pd.Categorical):
+        used = np.flatnonzero(np.bincount(column.codes + 1)[1:])
+        codes = np.where(column.codes < 0, -1, used.searchsorted(column.codes))
+        return codes, np.asarray(column.categories, dtype=object)[used]
+    if column is not None and isinstance(column.dtype, pd.StringDtype) and len(column) < _FEW:
+        return pd.factorize(np.asarray(column, dtype=object), sort=True)
+    return pd.factorize(values, sort=True)
+
+
 @dataclass(frozen=True)
 class Labels:
     """A categorical column: `codes` index the `levels`, all of which occur."""
@@ -51,12 +65,22 @@ class Labels:
         """Labels from any column, in its own order if it has one and otherwise sorted."""
         if isinstance(values, Labels):
             return values
-        codes, distinct = pd.factorize(values, sort=True)
+        codes, distinct = _factorised(values)
         texts = [label_text(value) for value in distinct]
         position = {text: i for i, text in enumerate(dict.fromkeys(texts))}
         merged = np.array([position[text] for text in texts], dtype=int)[codes]
         declared = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
         return cls(merged, list(position), declared)
+
+    @classmethod
+    def crossed(cls, parts: Sequence["Labels"]) -> "Labels":
+        """Labels for the combinations of several columns that occur."""
+        combination = distinct_rows([part.codes for part in parts], parts[0].codes.size)
+        row = np.empty(combination.max(initial=-1) + 1, dtype=int)
+        row[combination] = np.arange(combination.size)
+        texts = [" / ".join(part.levels[part.codes[i]] for part in parts) for i in row.tolist()]
+        distinct = cls.of(np.array(texts, dtype=object))
+        return cls(distinct.codes[combination], distinct.levels)
 
     @property
     def texts(self) -> Array:
@@ -84,15 +108,26 @@ class Labels:
         return np.array([position[level] for level in self.levels], dtype=int)[self.codes]
 
 
+def _ranks(values: Array) -> tuple[Array, int]:
+    """Each value's place among the distinct ones, and how many those are."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and 0 < values.size < _FEW:
+        rising = np.sort(values)
+        if not np.isnan(rising[-1]):
+            firsts = np.append(rising[0], rising[1:][rising[1:] > rising[:-1]])
+            return firsts.searchsorted(values), firsts.size
+    codes, distinct = pd.factorize(values, sort=True)
+    return codes, distinct.size
+
+
 def distinct_rows(columns: Sequence[Array], size: int) -> Array:
     """A number for each row that equal rows share, rising in the order of their values."""
     key, span = np.zeros(size, dtype=np.int64), 1
     for values in columns:
-        codes, distinct = pd.factorize(values, sort=True)
-        if span * distinct.size >= _LARGEST_KEY:
-            key, span = pd.factorize(key, sort=True)[0], size
-        key, span = key * distinct.size + codes, span * distinct.size
-    return pd.factorize(key, sort=True)[0]
+        codes, count = _ranks(values)
+        if span * count >= _LARGEST_KEY:
+            key, span = _ranks(key)[0], size
+        key, span = key * count + codes, span * count
+    return _ranks(key)[0]
 
 
 def fold(name: object) -> str:

@@ -55,10 +55,7 @@ def check_threshold(threshold: ThresholdLike | None) -> ThresholdLike:
 def _groups(frame: pd.DataFrame, by: Sequence[str]) -> Array:
     if not by:
         return np.zeros(len(frame), dtype=int).astype(str)
-    texts = [Labels.of(values).texts for values in read_columns(frame, by).values()]
-    for other in texts[1:]:
-        texts[0] = texts[0] + " / " + other
-    return texts[0]
+    return Labels.crossed([Labels.of(each) for each in read_columns(frame, by).values()]).texts
 
 
 @dataclass(frozen=True)
@@ -118,7 +115,8 @@ class Thresholds:
     def _unscaled(self, frame: pd.DataFrame) -> Array:
         if self.by_group is not None:
             groups = _groups(frame, self.columns)
-            values = pd.Series(groups).map(self.by_group).to_numpy(dtype=float)
+            codes, distinct = pd.factorize(groups)
+            values = np.array([self.by_group.get(name, np.nan) for name in distinct], float)[codes]
             if np.isnan(values).any():
                 kind = "group of the quantile threshold (one with no loss has no quantile):"
                 raise unknown(kind, groups[np.isnan(values)][0], self.by_group)

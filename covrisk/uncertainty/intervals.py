@@ -9,7 +9,7 @@ import pandas as pd
 
 from covrisk.arrays import Array, Values, quiet
 from covrisk.capital.approximations import APPROXIMATIONS
-from covrisk.capital.compound import Compound, SimulationOptions, no_loss
+from covrisk.capital.compound import Compound, SimulationOptions, no_loss, on_grid
 from covrisk.capital.rough import rough_quantile
 from covrisk.distributions.base import limited_mean_of, mean_of
 from covrisk.distributions.parametric import take
@@ -19,6 +19,9 @@ from covrisk.parallel import single_threaded
 
 #: Draws are capped here, so that their differences and squares stay finite.
 LARGEST = 1e150
+#: For the grid of one draw. Its error is smaller than this, and partly cancels from the draw's
+#: ratio to the estimate. The choice of seed moves an interval's end about a hundred times as far.
+_TOLERANCE = 1e-3
 
 #: Exact values for pairs of a replicate and a cell.
 Exact = Callable[[Array, Array], Array]
@@ -57,34 +60,44 @@ class Draws:
 
     def between(self, low: float, high: float) -> tuple[Array, Array]:
         """Two quantiles of each cell's draws."""
+        # With a row for each cell, sorting runs along memory.
+        rough = np.ascontiguousarray(self.rough.T)
+        ordered = np.sort(rough, axis=1)
         with quiet():
-            return self._quantile(low), self._quantile(high)
+            return self._quantile(rough, ordered, low), self._quantile(rough, ordered, high)
 
-    def _quantile(self, probability: float) -> Array:
-        count = len(self.rough)
+    def _quantile(self, rough: Array, ordered: Array, probability: float) -> Array:
+        count = rough.shape[1]
         position = np.clip((count + 1) * probability - 1, 0, count - 1)
-        below = int(position)
-        above = int(np.ceil(position))
-        share = position % 1
-        best = self.rough.copy()
-        known = np.zeros(self.rough.shape, dtype=bool)
-        margin = np.zeros(best.shape[1])
+        below, above, share = int(position), int(np.ceil(position)), position % 1
+        end = ordered[:, below] + share * (ordered[:, above] - ordered[:, below])
+        if self.exact is None:
+            return end
+        # Each round works on the `cells` whose end has a draw near it that is still rough.
+        cells, best = np.arange(len(rough)), rough
+        known, margin = np.zeros(rough.shape, dtype=bool), np.zeros(len(rough))
         while True:
-            ordered = np.sort(best, axis=0)
-            end = ordered[below] + share * (ordered[above] - ordered[below])
-            low = np.minimum(ordered[max(below - 2, 0)], ordered[below] - margin)
-            high = np.maximum(ordered[min(above + 2, count - 1)], ordered[above] + margin)
-            needed = (best >= low) & (best <= high) & ~known & (ordered[0] < ordered[-1])
-            if self.exact is None or not needed.any():
+            low = np.minimum(ordered[:, max(below - 2, 0)], ordered[:, below] - margin)
+            high = np.maximum(ordered[:, min(above + 2, count - 1)], ordered[:, above] + margin)
+            needed = (best >= low[:, None]) & (best <= high[:, None]) & ~known
+            unsettled = needed.any(axis=1) & (ordered[:, 0] < ordered[:, -1])
+            if not unsettled.any():
                 return end
-            best[needed] = self.exact(*np.nonzero(needed))
-            known = known | needed
+            cells, rough, best = cells[unsettled], rough[unsettled], best[unsettled]
+            known, needed = known[unsettled], needed[unsettled]
+            row, replicate = np.nonzero(needed)
+            best[row, replicate] = self.exact(replicate, cells[row])
+            known |= needed
             # The errors found so far shift the other draws, and say how near is near.
-            errors = np.where(known, best - self.rough, 0.0)
-            found = np.maximum(known.sum(axis=0), 1)
-            shift = errors.sum(axis=0) / found
-            margin = 3 * np.sqrt(((errors - shift) ** 2 * known).sum(axis=0) / found)
-            best = np.where(known, best, self.rough + shift)
+            row, replicate = np.nonzero(known)
+            exact, found = best[row, replicate], np.bincount(row)
+            errors = exact - rough[row, replicate]
+            shift = np.bincount(row, errors) / found
+            margin = 3 * np.sqrt(np.bincount(row, (errors - shift[row]) ** 2) / found)
+            best = rough + shift[:, None]
+            best[row, replicate] = exact
+            ordered = np.sort(best, axis=1)
+            end[cells] = ordered[:, below] + share * (ordered[:, above] - ordered[:, below])
 
 
 def capital_draws(annual: Compound, var: Array, level: float, method: str = "fft") -> Draws:
@@ -102,12 +115,15 @@ def capital_draws(annual: Compound, var: Array, level: float, method: str = "fft
         wanted[replicate + 1, cell] = wanted[0, cell] = True
         new = np.nonzero(wanted & np.isnan(known))
         if new[0].size:
-            known[new] = take(annual, shape, new).value_at_risk(level)
+            known[new] = on_grid(
+                take(annual, shape, new), level, "fft", False, _TOLERANCE, guess[new]
+            )[0]
         return scaled(known[replicate + 1, cell], known[0, cell], var[cell])
 
     rough = APPROXIMATIONS.get(method, rough_quantile)(annual.frequency, annual.severity, level)
     if method in APPROXIMATIONS:
         return Draws(scaled(rough[1:], rough[0], var))
+    guess = np.broadcast_to(rough, shape)
     # A VaR of zero puts a ratio at one end of its draws, so even the rough ones must show it.
     rough = np.where(level > no_loss(annual), rough, 0.0)
     return Draws(scaled(rough[1:], rough[0], var), exact)

@@ -15,9 +15,9 @@ from covrisk.arrays import Array, quiet, slopes
 from covrisk.model.annual.model import AnnualModel
 from covrisk.model.annual.predictors import Predictors
 from covrisk.parallel import stream
-from covrisk.regression.problem import Rows
 from covrisk.regression.sizes import SizeEstimate
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.problem import Rows
+from covrisk.regression.solving.solver import Status
 from covrisk.uncertainty.refits import BODIES
 
 INTERVALS = ("studentised", "percentile")

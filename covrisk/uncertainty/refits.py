@@ -14,11 +14,12 @@ from covrisk.model.scores import Scores
 from covrisk.parallel import stream
 from covrisk.regression.counts import CountEstimate
 from covrisk.regression.estimate import Estimate
-from covrisk.regression.linalg import inverse_root, plus_diagonal
-from covrisk.regression.problem import Problem
 from covrisk.regression.sizes import SizeEstimate
-from covrisk.regression.smoothing import select
-from covrisk.regression.solver import Solution, solve
+from covrisk.regression.solving.count_start import largest_log_size
+from covrisk.regression.solving.linalg import inverse_root, plus_diagonal
+from covrisk.regression.solving.problem import Problem
+from covrisk.regression.solving.smoothing import select
+from covrisk.regression.solving.solver import Solution, solve
 from covrisk.uncertainty.spreads import unknown_spreads
 
 #: A refit takes one last step once it is within a hundredth of a standard error.
@@ -48,9 +49,9 @@ class Refitter:
 
 
 def batches(replicates: int, *problems: Problem) -> list[slice]:
-    """Replicates in groups small enough to stay in cache. They depend on the problem alone."""
-    largest = max(max(p.likelihood.counts.sum(), p.rows.blocks[-1].stop ** 2 / 8) for p in problems)
-    return list(chunks(replicates, min(2**16 / largest, 100)))
+    """Replicates in groups of bounded memory. They depend on the problem alone."""
+    largest = max(max(p.likelihood.counts.sum(), p.rows.blocks[-1].stop ** 2 / 2) for p in problems)
+    return list(chunks(replicates, min(2**18 / largest, 100)))
 
 
 def _draw_counts(counts: Counts, generators: list[np.random.Generator]) -> Array:
@@ -61,8 +62,7 @@ def count_refitter(fit: CountEstimate, seed: int, reselect: bool) -> Refitter:
     """Counts redrawn from the fitted model."""
     start = fit.solution.coef.copy()
     if fit.model.family == "negbin":
-        # Near the Poisson limit the likelihood is too flat in the size to start from.
-        start[-1] = min(start[-1], np.log(30 * (fit.regression.y.mean() + 1)))
+        start[-1] = min(start[-1], largest_log_size(fit.regression.y))
     draw = partial(_draw_counts, fit.fitted())
     return Refitter(
         fit.regression.problem, start, fit.solution.strengths, reselect, seed, COUNTS, draw

@@ -20,7 +20,7 @@ from covrisk.model.source import Drawn
 from covrisk.parallel import Workers, stream
 from covrisk.regression.counts import CountEstimate
 from covrisk.regression.sizes import SizeEstimate
-from covrisk.regression.solver import Solution, Status
+from covrisk.regression.solving.solver import Solution, Status
 from covrisk.uncertainty import refits
 from covrisk.uncertainty.intervals import Draws, insert_ends
 from covrisk.uncertainty.pivots import Refitted, Replicates, draw_predictors
@@ -29,6 +29,8 @@ from covrisk.uncertainty.spreads import spread_errors
 SCHEMES = ("post-blackened", "parametric")
 #: Intervals for a unit with fewer losses above the threshold than this come with a warning.
 _FEW_LOSSES = 10
+#: Draws times cells that are worked on together.
+_AT_ONCE = 2**18
 _Refitter = Callable[[slice], tuple[Array | None, Solution]]
 
 
@@ -51,10 +53,12 @@ class Resampled(BuiltOnFit):
         return replace(self, interval=interval)
 
     def _parts(self, models: Sequence[AnnualModel]) -> Iterator[AnnualModel]:
+        # Studentising takes a value for each coefficient of each refit, which bounds the cells.
+        cells = self.refits.cells_at_once
+        if self.interval != "studentised":
+            cells = max(cells, _AT_ONCE / self.replicates)
         for model in models:
-            for part in chunks(
-                len(model), self.refits.cells_at_once / max(model.weights.size, model.seasons)
-            ):
+            for part in chunks(len(model), cells / max(model.weights.size, model.seasons)):
                 yield model.take(part)
 
     def draws(

@@ -10,8 +10,8 @@ from scipy import special
 
 from covrisk.arrays import Array, quiet
 from covrisk.regression.estimate import Estimate
-from covrisk.regression.linalg import make_positive, plus_diagonal, solve_positive
-from covrisk.regression.smoothing import log_evidence
+from covrisk.regression.solving.linalg import make_positive, plus_diagonal, solve_positive
+from covrisk.regression.solving.smoothing import log_evidence
 
 #: The scale of a spread's half-Cauchy prior, in standard errors from a single loss.
 _PRIOR_SCALE = 0.5

@@ -6,7 +6,7 @@ from covrisk.averaging.shrinkage import Spread, shrink
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
-from covrisk.regression.problem import Problem, Rows
+from covrisk.regression.solving.problem import Problem, Rows
 
 
 def test_the_posterior_of_one_slope_against_quadrature():

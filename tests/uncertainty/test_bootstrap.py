@@ -8,8 +8,8 @@ from scipy import stats
 
 import covrisk as cr
 from covrisk.model.source import source_of
-from covrisk.regression import solver
 from covrisk.regression.result import estimate_of
+from covrisk.regression.solving import solver
 from covrisk.uncertainty.intervals import Draws, capital_draws
 from covrisk.uncertainty.refits import size_refitter
 from tests.support import yearly_losses

@@ -10,8 +10,8 @@ from covrisk.arrays import Array, slopes
 from covrisk.capital.rough import rough_quantile
 from covrisk.model.annual.model import AnnualModel
 from covrisk.regression.families.base import pairs
-from covrisk.regression.linalg import diagonal
 from covrisk.regression.links import Link
+from covrisk.regression.solving.linalg import diagonal
 
 _ELLIPSES = np.array([0.01, 0.10, 0.25, 0.50, 0.75, 0.90, 0.99])
 _RATES = np.array([0.25, 0.75])

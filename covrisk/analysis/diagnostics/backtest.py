@@ -22,7 +22,7 @@ from covrisk.model.fitted import FittedModel
 from covrisk.model.results import beside
 from covrisk.model.source import Refitter, Result, Source, source_of
 from covrisk.parallel import Scheduler, Workers, settle_seed, stream
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.solver import Status
 from covrisk.tables.labels import CLOCK, lag_of
 from covrisk.tables.marks import warn_if_capped
 from covrisk.uncertainty.resampled import normal_approximation

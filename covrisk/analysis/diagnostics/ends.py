@@ -8,11 +8,10 @@ import pandas as pd
 from scipy import special
 
 from covrisk.arrays import Array
-from covrisk.capital.total import independent_total
 from covrisk.data.panel import Panel
 from covrisk.distributions.counts import NegativeBinomial
-from covrisk.distributions.parametric import flatten
 from covrisk.errors import CovriskError
+from covrisk.model.results import firm_var
 from covrisk.model.source import Source
 from covrisk.regression.counts import log_exposure
 
@@ -81,12 +80,6 @@ def _thin_end(data: Panel, recent: bool) -> ThinEnd | None:
 def thin_ends(data: Panel) -> list[ThinEnd]:
     """The recent end and the early end, each if it is thin."""
     return [end for recent in (True, False) if (end := _thin_end(data, recent))]
-
-
-def firm_var(source: Source, level: float) -> float:
-    """The firm-wide VaR of the last period."""
-    models = source.estimate(source.scope.data.in_period())
-    return float(np.sum(independent_total([flatten(m.annual(), (1,)) for m in models], level).var))
 
 
 def figure_without(source: Source, end: ThinEnd, level: float) -> str:

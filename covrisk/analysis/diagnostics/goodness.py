@@ -11,7 +11,7 @@ from covrisk.errors import check_count
 from covrisk.model.halves import By, FitOrHalf, groups_of, severity_of
 from covrisk.parallel import Scheduler, Workers, settle_seed
 from covrisk.regression.sizes import SizeEstimate
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.solver import Status
 from covrisk.tables.marks import WEIGHT, weights_in
 from covrisk.uncertainty import refits
 
@@ -20,9 +20,8 @@ TESTS = ("ks", "ad", "ad_upper")
 
 def statistics(exponential: Array, weights: Array | None = None) -> Array:
     """Kolmogorov–Smirnov, Anderson–Darling and its upper-tail form, along a new last axis."""
-    order = np.argsort(exponential, axis=-1)
-    residual = np.take_along_axis(exponential, order, axis=-1)
-    sizes = np.ones(order.shape[-1]) if weights is None else weights[order]
+    residual = np.sort(exponential, axis=-1)
+    sizes = np.ones(residual.shape[-1]) if weights is None else weights[np.argsort(exponential)]
     n, uniform = sizes.sum(axis=-1), -np.expm1(-residual)
     # The empirical distribution function just after and just before each loss.
     after = np.cumsum(sizes, axis=-1) / np.expand_dims(n, -1)

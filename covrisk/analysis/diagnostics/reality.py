@@ -10,10 +10,10 @@ from covrisk.analysis.diagnostics.ends import figure_without, thin_ends
 from covrisk.analysis.diagnostics.history import History, cell_totals, years_of
 from covrisk.arrays import Array, quiet
 from covrisk.capital.compound import Compound, check_levels
-from covrisk.capital.total import independent_total
 from covrisk.data.labels import unit_names
 from covrisk.distributions.counts import Counts, NegativeBinomial
-from covrisk.distributions.parametric import flatten, take
+from covrisk.distributions.parametric import take
+from covrisk.model.results import firm_var, value_at_risk
 from covrisk.model.source import Result, source_of
 from covrisk.tables.marks import capped_in
 
@@ -98,9 +98,7 @@ def _against_var(
 def _var_checks(history: History, implied: Compound, level: float) -> list[_Check]:
     data, years = history.data, history.years
     latest = data.in_period()
-    models = history.source.estimate(latest)
-    annuals = [flatten(model.annual(), (1,)) for model in models]
-    firm = np.full(years.totals.size, np.sum(independent_total(annuals, level).var))
+    firm = np.full(years.totals.size, firm_var(history.source, level))
     checks = [
         _against_var("worst year", years.totals, years.labels, firm, implied, level, _FIRM_VAR)
     ]
@@ -108,8 +106,7 @@ def _var_checks(history: History, implied: Compound, level: float) -> list[_Chec
         return checks
 
     var = np.full(len(data.first_cells), np.inf)  # a unit that has closed has no VaR to pass
-    positions = np.concatenate([model.positions for model in models])
-    var[data.unit_of(latest)[positions]] = np.ravel([a.value_at_risk(level) for a in annuals])
+    var[data.unit_of(latest)] = value_at_risk(history.source, latest, level)
     groups = history.counts.unit_years
     first = np.unique(groups, return_index=True)[1]
     cells = data.cells.iloc[first]

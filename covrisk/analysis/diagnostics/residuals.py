@@ -13,7 +13,7 @@ from covrisk.model.halves import By, FitOrHalf, frequency_of, groups_of, severit
 from covrisk.model.source import Result, source_of
 from covrisk.parallel import settle_seed, stream
 from covrisk.regression.counts import FrequencyFit
-from covrisk.regression.solver import Status
+from covrisk.regression.solving.solver import Status
 from covrisk.tables.marks import weights_in
 from covrisk.uncertainty import refits
 

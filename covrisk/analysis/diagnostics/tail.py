@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from covrisk.arrays import Array, quiet
+from covrisk.arrays import Array, chunks, leading, quiet
 from covrisk.capital.compound import Compound
 from covrisk.data.labels import plain
 from covrisk.errors import check_probability
@@ -21,6 +21,8 @@ _BEYOND = 10
 #: A few tiny amounts would stretch the axis, so it starts no further below the median than this.
 _BELOW_MEDIAN = 30
 _HIGHEST = 1e100
+#: Amounts times distributions that are worked on together, which bounds memory.
+_AT_ONCE = 2**12
 _FIRM, _REACH = "(all)", ["read_at", "largest", "times_largest"]
 
 
@@ -47,7 +49,10 @@ class Tail:
 def _exceedances(total: Compound, amounts: Array) -> Array:
     """The expected number of losses above each amount, which is the first axis."""
     with quiet():
-        return np.array([total.frequency.mean * total.severity.sf(amount) for amount in amounts])
+        shape = total.batch_shape
+        some = (amounts[part] for part in chunks(amounts.size, _AT_ONCE / np.prod(shape)))
+        chances = [total.severity.sf(leading(each, len(shape))) for each in some]
+        return total.frequency.mean * np.concatenate(chances)
 
 
 def _amounts(losses: Array, years: Sequence[Compound], rarity: float) -> Array:
@@ -84,32 +89,29 @@ def _over_the_window(source: Source, amounts: Array) -> Array:
 
 def _ends(draws: Array, confidence: float) -> dict[str, Array]:
     """The interval at each amount. The first column is the estimate, and is no draw."""
-    lower, upper = np.nanquantile(draws[:, 1:], [(1 - confidence) / 2, (1 + confidence) / 2], 1)
+    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+    # Sorting first is quicker than the selection that it spares.
+    lower, upper = quantile(np.sort(draws[:, 1:]), [(1 - confidence) / 2, (1 + confidence) / 2], 1)
     return {"lower": lower, "upper": upper}
 
 
-def _seen(losses: Array, years: float) -> pd.DataFrame:
+def _seen(losses: Array, years: float) -> tuple[Array, Array]:
     """The largest losses and a spread of the others, each with the yearly rate of those as big."""
     rising = np.sort(losses)
     ranks = np.geomspace(1, max(rising.size, 1), _RANKS if rising.size else 0).round().astype(int)
     amounts = np.unique(rising[-ranks])
-    rates = (rising.size - np.searchsorted(rising, amounts)) / years
-    return pd.DataFrame({"amount": amounts, "exceedances": rates})
+    return amounts, (rising.size - np.searchsorted(rising, amounts)) / years
 
 
-def _table(model: pd.DataFrame, window: Array, seen: pd.DataFrame, read: Array) -> pd.DataFrame:
-    series = {
-        "model": model,
-        "window": model[["amount"]].assign(exceedances=window),
-        "data": seen,
-        "read": pd.DataFrame([read], columns=["amount", "exceedances"]),
+def _table(series: dict[str, tuple[Array, Array]], band: dict[str, Array]) -> pd.DataFrame:
+    """Each series' amounts and exceedances, one above another. The `band` is the first one's."""
+    amounts, exceedances = (np.concatenate(each) for each in zip(*series.values(), strict=True))
+    names = np.repeat(list(series), [len(own) for own, _ in series.values()])
+    ends = {
+        name: np.append(values, np.full(amounts.size - values.size, np.nan))
+        for name, values in band.items()
     }
-    return pd.concat(series, names=["series"]).reset_index(0).reset_index(drop=True)
-
-
-def _reach(table: pd.DataFrame) -> tuple[float, float, float]:
-    read, largest = (table["amount"][table["series"] == name].max() for name in ("read", "data"))
-    return read, largest, read / largest
+    return pd.DataFrame({"series": names, "amount": amounts, "exceedances": exceedances, **ends})
 
 
 def _labelled(labels: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
@@ -130,27 +132,37 @@ def tail_tables(result: Result, level: float = 0.999, confidence: float = 0.95) 
             draws = _exceedances(drawn.before, amounts)[..., 0]
             ends[int(drawn.positions[0])], total = _ends(draws, confidence), total + draws
 
-    def curve_of(chosen: list[int], band: dict[str, Array]) -> tuple[pd.DataFrame, Array]:
+    reaches = []
+
+    def table_of(
+        chosen: list[int], band: dict[str, Array], own: Array, seen: Array, span: float
+    ) -> pd.DataFrame:
         curve = np.sum([curves[row] for row in chosen], axis=0)
         read = _read_at([years[row] for row in chosen], amounts, curve, rarity)
-        model = pd.DataFrame({"amount": amounts, "exceedances": curve, **band})
-        return model, np.array([read, rarity])
+        largest = seen.max() if seen.size else np.nan
+        reaches.append((read, largest, read / largest))
+        series = {
+            "model": (amounts, curve),
+            "window": (amounts, own / span),
+            "data": _seen(seen, span),
+            "read": (np.array([read]), np.array([rarity])),
+        }
+        return _table(series, band)
 
     # Each unit is observed for its own span, and the firm for as long as any of them.
     observed = pd.Series(data.observed / data.calendar.per_year)
     span = observed.groupby(data.cells["time"].to_numpy()).max().sum()
     spans, of_losses = np.bincount(data.unit_of(data.cells), observed), data.unit_of(data.losses)
-    model, read = curve_of(list(years), _ends(total, confidence) if ends else {})
-    firm = _table(model, window.sum(axis=0) / span, _seen(losses, span), read)
-    tables = []
-    for row, unit in enumerate(data.unit_of(rows)):
-        model, read = curve_of([row], ends.get(row, {}))
-        seen = _seen(losses[of_losses == unit], spans[unit])
-        tables.append(_table(model, window[unit] / spans[unit], seen, read))
+    band = _ends(total, confidence) if ends else {}
+    firm = table_of(list(years), band, window.sum(axis=0), losses, span)
+    tables = [
+        table_of([row], ends.get(row, {}), window[unit], losses[of_losses == unit], spans[unit])
+        for row, unit in enumerate(data.unit_of(rows))
+    ]
 
     labels = plain(rows[data.by]).reset_index(drop=True)
     repeated = labels.loc[labels.index.repeat([len(table) for table in tables])]
-    reach = pd.DataFrame(map(_reach, [firm, *tables]), columns=_REACH)
+    reach = pd.DataFrame(reaches, columns=_REACH)
     named = pd.concat([pd.DataFrame(_FIRM, [0], data.by), labels])
     reach = _labelled(named, reach) if len(tables) > 1 else reach.head(1)
     return Tail(firm, _labelled(repeated, pd.concat(tables)), reach)

@@ -1,18 +1,21 @@
 """Bootstrap draws of the firm-wide VaR, from draws of every unit's predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from covrisk.arrays import Array, chunks, quiet
+from covrisk.capital import lattice
 from covrisk.capital.compound import Compound, no_loss
 from covrisk.capital.dependence import Copula, correlation_matrix, tail_sample
+from covrisk.capital.joint_grid import JointGrid
 from covrisk.capital.joint_sample import upper_quantile
-from covrisk.capital.rough import rough_quantile, rough_total
-from covrisk.capital.total import Total, independent_total
-from covrisk.distributions.parametric import take
+from covrisk.capital.rough import rough_quantile
+from covrisk.capital.total import Total
+from covrisk.capital.units import Units
+from covrisk.distributions.parametric import flatten, take
 from covrisk.model.source import Source
 from covrisk.parallel import stream
 from covrisk.uncertainty.intervals import LARGEST, Draws
@@ -24,6 +27,8 @@ _BIAS_POWER = 1.5
 _ROUNDING = 1e-9
 #: A grid's error is about a third of this, and mostly cancels from a draw's ratio to the estimate.
 _TOLERANCE = 2e-3
+#: Exact totals for some rows, of which the first is the fit's.
+_Exact = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -56,12 +61,7 @@ class TotalDraws:
             *tail_sample(copula, correlation_matrix(copula, names), importance, level, count, rng),
         )
 
-    def _rough(self, units: Sequence[Compound], rows: int) -> Array:
-        if self.dependence == "sum":
-            return _each_rough(units, rows, self.level).sum(axis=0)
-        if self.dependence != "totals":
-            found = rough_total([(unit.frequency, unit.severity) for unit in units], self.level)
-            return np.broadcast_to(np.nan_to_num(found, nan=LARGEST), rows)
+    def _through_copula(self, units: Sequence[Compound], rows: int) -> Array:
         nodes = np.linspace(-0.5, special.logit(self.level) + 4, 10)
         levels, totals = special.expit(nodes)[:, None], np.empty(rows)
         logs = [
@@ -80,25 +80,42 @@ class TotalDraws:
             )
         return totals
 
+    def _added(self, units: Sequence[Compound], rows: int) -> tuple[Array, _Exact]:
+        def exact(chosen: Array) -> Array:
+            each = [take(unit, (rows,), chosen).value_at_risk(self.level) for unit in units]
+            return np.array(each).sum(axis=0)
+
+        return _each_rough(units, rows, self.level).sum(axis=0), exact
+
+    def _independent(self, units: Sequence[Compound], rows: int) -> tuple[Array, _Exact]:
+        every = Units.of([flatten(unit, (rows,)) for unit in units])
+        rough = np.nan_to_num(every.rough_total(self.level), nan=LARGEST)
+
+        def exact(chosen: Array) -> Array:
+            grid, guess = JointGrid(every.take(chosen)), np.where(rough > 0, rough, 1.0)[chosen]
+            return lattice.adapt(
+                grid, guess, grid.no_loss(), self.level, lattice.MOST_FFT_POINTS, None, _TOLERANCE
+            )[0]
+
+        return rough, exact
+
     def __call__(self, units: Sequence[Compound], rows: int, var: float) -> Draws:
         """Draws around the estimate `var`."""
+        with quiet():
+            if self.dependence == "totals":
+                return Draws(_around(var, self._through_copula(units, rows)))
+            rough, work_out = (self._added if self.dependence == "sum" else self._independent)(
+                units, rows
+            )
         known = np.full(rows, np.nan)
 
         def exact(replicate: Array, _: Array) -> Array:
             wanted = np.append(0, replicate + 1)
             if (new := wanted[np.isnan(known[wanted])]).size:
-                chosen = [take(unit, (rows,), new) for unit in units]
-                if self.dependence == "sum":
-                    known[new] = sum(unit.value_at_risk(self.level) for unit in chosen)
-                else:
-                    known[new] = independent_total(chosen, self.level, tolerance=_TOLERANCE).var
+                known[new] = work_out(new)
             return np.minimum(known[replicate + 1] * (var / known[0] if known[0] else 1.0), LARGEST)
 
-        with quiet():
-            rough = np.minimum(self._rough(units, rows), LARGEST)
-        return Draws(
-            var * (rough[1:] / rough[0])[:, None], None if self.dependence == "totals" else exact
-        )
+        return Draws(_around(var, rough), exact)
 
     def ends(
         self, draws: Draws, source: Source, units: Sequence[Compound], confidence: float
@@ -115,6 +132,12 @@ class TotalDraws:
         high = special.ndtr(special.ndtri((1 + confidence) / 2) + special.ndtri(share_below))
         lower, upper = draws.between((1 - confidence) / 2, high)
         return lower / bias**_BIAS_POWER, upper
+
+
+def _around(var: float, rough: Array) -> Array:
+    """A column of draws: `var` times each rough value's ratio to the first."""
+    capped = np.minimum(rough, LARGEST)
+    return var * (capped[1:] / capped[0])[:, None]
 
 
 def _each_rough(units: Sequence[Compound], rows: int, level: float) -> Array:

@@ -1,6 +1,6 @@
 """`Firm`: the firm-wide figure, its intervals and sensitivities, and its allocation."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,11 +33,12 @@ from covrisk.model.source import Annual, Result, check_confidence, source_of
 from covrisk.parallel import settle_seed, single_threaded
 from covrisk.tables.columns import RowsLike
 from covrisk.tables.labels import fold
-from covrisk.uncertainty.intervals import shortfall_ends
+from covrisk.uncertainty.intervals import Draws, shortfall_ends
 from covrisk.uncertainty.resampled import Resampled
 
 _NAMED = {"gaussian": Copula(), "t": Copula(df=4.0)}
 Scores = Mapping[Hashable, float] | Mapping[str, float]
+_Effect = Callable[[Change], dict[str, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,23 +206,36 @@ class Firm:
                 source, path, levels, confidence, trend, self._judged, self._joined
             )
 
-    def _effect(
-        self, rows: pd.DataFrame, change: Change, level: float, confidence: float
-    ) -> dict[str, Array]:
-        source, models = source_of(self.source), self._plan(rows, change)
-        steps = zip(*(model.between() for model in models.values()), strict=True)
-        totals = [self._total(dict(zip(models, step, strict=True))) for step in steps]
-        # One sample of the copula serves all four, so that its noise cancels in their differences.
-        totals = [replace(total, importance=totals[0].shares(level)) for total in totals]
-        values = np.array([[total.measures(level, False).var] for total in totals])
-        ends = no_ends(1)
+    def _effects(self, rows: pd.DataFrame, level: float, confidence: float) -> _Effect:
+        """What gives the effect of a change. The total before it is worked out only once."""
+        source, starts = source_of(self.source), list[tuple[float, Draws | None]]()
         if source.replicates:
             check_confidence(source, confidence)
-            draws, (before, after) = TotalDraws.like(totals[0], level), self._drawn(rows, change)
-            start = draws(before, source.replicates + 1, values[0, 0])
-            end = draws(after, source.replicates + 1, values[3, 0])
-            ends = paired_ends(start, end, confidence)
-        return effect_columns(values, ends)
+
+        def effect(change: Change) -> dict[str, Array]:
+            models = self._plan(rows, change)
+            steps = zip(*(model.between() for model in models.values()), strict=True)
+            totals = [self._total(dict(zip(models, step, strict=True))) for step in steps]
+            if totals[0].kind == "totals":
+                # One sample of the copula serves all four, so its noise cancels in differences.
+                importance = totals[0].shares(level)
+                totals = [replace(total, importance=importance) for total in totals]
+            before, after = self._drawn(rows, change) if source.replicates else ([], [])
+            draws = TotalDraws.like(totals[0], level)
+
+            def measured(total: Total, units: list[Compound]) -> tuple[float, Draws | None]:
+                var = float(total.measures(level, False).var)
+                return var, draws(units, source.replicates + 1, var) if units else None
+
+            # Each change has its own bins of per-loss values, and so its own start.
+            if not starts or source.scope.per_loss:
+                starts[:] = [measured(totals[0], before)]
+            (first, start), (last, end) = starts[0], measured(totals[3], after)
+            between = [measured(total, [])[0] for total in totals[1:3]]
+            ends = paired_ends(start, end, confidence) if start and end else no_ends(1)
+            return effect_columns(np.array([first, *between, last])[:, None], ends)
+
+        return effect
 
     def sensitivity(
         self,
@@ -264,7 +278,7 @@ class Firm:
                 identity,
                 kris,
                 shift,
-                lambda change: self._effect(rows, change, level, confidence),
+                self._effects(rows, level, confidence),
                 material,
                 material_share,
             )

@@ -1,6 +1,7 @@
 """Warnings of KRIs that move together, and control of multiple tests."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -37,12 +38,15 @@ def warn_of_collinearity(data: Panel, kris: Sequence[str]) -> None:
         )
 
 
-def adjusted(p_values: Sequence[float] | pd.Series, method: str) -> Array:
-    """P-values adjusted by one of statsmodels' methods; missing ones stay missing."""
-    from statsmodels.stats.multitest import multipletests
-
+def adjusted(p_values: Sequence[float] | pd.Series, method: Literal["holm", "fdr_bh"]) -> Array:
+    """P-values adjusted by Holm's rule or Benjamini and Hochberg's; missing ones stay missing."""
+    # statsmodels has both, but takes longer to import than a table of sensitivities does to make.
     result = np.array(p_values, dtype=float)
-    tested = ~np.isnan(result)
-    if tested.sum() > 1:
-        result[tested] = multipletests(result[tested], method=method)[1]
+    count = np.count_nonzero(~np.isnan(result))
+    rising, rank = np.argsort(result)[:count], np.arange(1, count + 1)
+    if method == "holm":
+        found = np.maximum.accumulate(result[rising] * (count + 1 - rank))
+    else:
+        found = np.minimum.accumulate((result[rising] * count / rank)[::-1])[::-1]
+    result[rising] = np.minimum(found, 1.0)
     return result

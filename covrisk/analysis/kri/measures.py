@@ -5,6 +5,7 @@ import pandas as pd
 
 from covrisk.arrays import Array
 from covrisk.capital.compound import check_levels
+from covrisk.capital.units import together
 from covrisk.model.results import value_at_risk
 from covrisk.model.scope import Change
 from covrisk.model.source import Source, check_confidence
@@ -55,19 +56,21 @@ def effect_of(
     (level,) = check_levels(float(level))
     values, ends = np.empty((4, len(rows))), no_ends(len(rows))
     with single_threaded():
-        for model in source.estimate(rows, change=change):
-            steps = model.between()
-            values[:, model.positions] = [step.annual().value_at_risk(level) for step in steps]
+        models = source.estimate(rows, change=change)
+        steps = ((m.positions, [step.annual() for step in m.between()]) for m in models)
+        for positions, years in together(steps):
+            values[:, positions] = [annual.value_at_risk(level) for annual in years]
         if source.scope.per_loss:
             # The change has its own bins of per-loss values; the level stays that of `capital`.
             var = value_at_risk(source, rows, level)
             values *= np.divide(var, values[0], out=np.ones(var.size), where=values[0] > 0)
         if source.replicates:
             check_confidence(source, confidence)
-        for drawn in source.draws(rows, change=change):
-            before = capital_draws(drawn.before, values[0, drawn.positions], level)
-            after = capital_draws(drawn.after, values[3, drawn.positions], level)
-            ends[:, drawn.positions] = paired_ends(before, after, confidence)
+        drawn = ((d.positions, [d.before, d.after]) for d in source.draws(rows, change=change))
+        for positions, years in together(drawn):
+            before = capital_draws(years[0], values[0, positions], level)
+            after = capital_draws(years[1], values[3, positions], level)
+            ends[:, positions] = paired_ends(before, after, confidence)
     return effect_columns(values, ends)
 
 

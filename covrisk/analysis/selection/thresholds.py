@@ -23,7 +23,7 @@ from covrisk.tables.thresholds import Thresholds
 _Z = special.ndtri(0.975)
 #: Candidates leave between these numbers of excesses.
 _FEWEST, _MOST = 30, 20_000
-_ACCEPTED = 0.1
+_ACCEPTED, _REPLICATES = 0.1, 199
 
 
 def _as_recorded(data: LossData | pd.DataFrame, table: pd.DataFrame, amount: str) -> Array:
@@ -120,7 +120,7 @@ def recommend_threshold(
     amount: str = "loss",
     *,
     severity: Severity | None = None,
-    replicates: int = 199,
+    replicates: int = _REPLICATES,
     seed: int | None = 0,
 ) -> ThresholdChoice:
     """Recommend the lowest threshold above which a GPD fits and its ξ is stable.
@@ -142,6 +142,27 @@ def recommend_threshold(
     replicates, seed
         For each candidate's test.
     """
+    evidence, fit, reason, losses = _search(data, amount, severity, replicates, seed)
+    tails, verdict = compare_tails(
+        fit, panel_of(data) if isinstance(data, LossData) else None, losses
+    )
+    threshold = float(evidence["threshold"][evidence["chosen"]].iloc[0])
+    return ThresholdChoice(threshold, f"{reason} {verdict}", evidence, tails)
+
+
+def threshold_evidence(data: LossData, seed: int) -> pd.DataFrame:
+    """The `evidence` of `recommend_threshold`, without the work of comparing other tails."""
+    return _search(data, data.amount, None, _REPLICATES, seed)[0]
+
+
+def _search(
+    data: LossData | pd.DataFrame,
+    amount: str,
+    severity: Severity | None,
+    replicates: int,
+    seed: int | None,
+) -> tuple[pd.DataFrame, SizeEstimate, str, int]:
+    """The evidence, the chosen fit and the reason for it, and the number of usable losses."""
     severity = severity or (
         shrunk_severity(panel_of(data)) if isinstance(data, LossData) else Severity()
     )
@@ -175,9 +196,7 @@ def recommend_threshold(
     columns = ["threshold", "n", "xi", "lower", "upper", "ad_p", "status"]
     evidence = pd.DataFrame(rows, columns=columns)
     at, reason = _choose(evidence)
-    panel = panel_of(data) if isinstance(data, LossData) else None
-    tails, verdict = compare_tails(fits[at], panel, len(table))
-    return ThresholdChoice(float(evidence["threshold"][at]), f"{reason} {verdict}", evidence, tails)
+    return evidence, fits[at], reason, len(table)
 
 
 def _choose(evidence: pd.DataFrame) -> tuple[int, str]:

@@ -59,10 +59,7 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
 
     def labels(rows: Context) -> Labels:
         parts = [Labels.of(evaluate(node, rows)) for node in groups]
-        texts = parts[0].texts
-        for part in parts[1:]:
-            texts = texts + " / " + part.texts
-        return Labels.of(texts) if len(parts) > 1 else parts[0]
+        return Labels.crossed(parts) if len(parts) > 1 else parts[0]
 
     def find() -> list[str]:
         others = context.elsewhere
@@ -73,7 +70,8 @@ def _blocks(factor: Factor, context: Context) -> list[Block]:
     here = labels(context)
     levels = context.learn(f"levels of {factor.label}", find)
     check_size(factor.label, context.size, len(levels))
-    matrix = np.eye(len(levels))[here.recode(factor.label, levels)]
+    matrix = np.zeros((context.size, len(levels)))
+    matrix[np.arange(context.size), here.recode(factor.label, levels)] = 1.0
     names = [f"{factor.label}[{level}]" for level in levels]
     note, scale = "", 1.0
     if slope:

@@ -15,7 +15,7 @@ from covrisk.model.annual.followers import Columns, Linear
 from covrisk.model.annual.mixing import Mixing
 from covrisk.model.annual.passing import Passing, fit_passing
 from covrisk.model.scope import is_numeric
-from covrisk.regression.problem import Rows
+from covrisk.regression.solving.problem import Rows
 
 #: A body's per-loss values are represented by this many of them.
 _BODY_VALUES = 128

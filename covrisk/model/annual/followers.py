@@ -17,8 +17,9 @@ from covrisk.regression.estimate import Estimate
 from covrisk.regression.families.base import Family
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
-from covrisk.regression.problem import Penalty, Problem, Rows
-from covrisk.regression.solver import Status, solve
+from covrisk.regression.solving.problem import Penalty, Problem, Rows
+from covrisk.regression.solving.products import predicted
+from covrisk.regression.solving.solver import Status, solve
 
 #: The prior standard deviation of the effect, on a log or logit, of one deviation of a column.
 PRIOR_SD = 0.5
@@ -72,13 +73,11 @@ class Linear:
 
     def at(self, deviation: Array) -> Array:
         """The values when the half's coefficients move; leading axes of `deviation` carry over."""
-        return self.value + np.tensordot(
-            deviation[..., : self.slope.shape[-1]], self.slope, (-1, -1)
-        )
+        return self.value + predicted(deviation[..., : self.slope.shape[-1]], self.slope)
 
     def error(self, normals: Array) -> Array:
         """The values' own error, for each row of standard `normals`."""
-        return np.tensordot(normals[:, : self.noise.shape[-1]], self.noise, (-1, -1))
+        return predicted(normals[:, : self.noise.shape[-1]], self.noise)
 
 
 def _padded_sum(one: Array, other: Array) -> Array:

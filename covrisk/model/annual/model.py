@@ -16,8 +16,8 @@ from covrisk.model.annual.body import Bodies, Body
 from covrisk.model.annual.followers import Linear
 from covrisk.model.annual.predictors import Predictors
 from covrisk.model.annual.shocks import Shocks
-from covrisk.regression.problem import Rows
 from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.solving.problem import Rows
 
 #: Logs are capped here, so that their exponentials stay finite.
 _LARGEST_LOG = 600.0

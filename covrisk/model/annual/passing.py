@@ -12,8 +12,8 @@ from scipy import special
 from covrisk.arrays import Array, quiet
 from covrisk.model.annual.followers import Follower, Linear, follow, group_means
 from covrisk.regression.families.counts import Bernoulli
-from covrisk.regression.problem import Rows
 from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.solving.problem import Rows
 
 _LEVEL_STEPS = 8
 

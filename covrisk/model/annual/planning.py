@@ -20,8 +20,8 @@ from covrisk.model.annual.seasons import Seasons, season_of
 from covrisk.model.annual.shocks import Shocks, find_shocks
 from covrisk.model.scope import Change, is_numeric
 from covrisk.regression.counts import CountEstimate
-from covrisk.regression.problem import Rows
 from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.solving.problem import Rows
 
 #: Ground-up capital is refused if it implies more losses than this for each one recorded.
 _MOST_UNSEEN = 1e5

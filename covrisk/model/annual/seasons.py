@@ -12,8 +12,8 @@ from covrisk.errors import CovriskError
 from covrisk.model.adapters import CountModel
 from covrisk.model.annual.followers import unmixing
 from covrisk.model.scope import is_numeric
-from covrisk.regression.problem import Rows
 from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.solving.problem import Rows
 from covrisk.tables.labels import CLOCK
 
 #: The time that terms with a yearly cycle read, while every other term reads `time`.

@@ -16,8 +16,8 @@ from covrisk.regression.counts import CountEstimate, Frequency, fit_counts
 from covrisk.regression.families.counts import COUNT_FAMILIES
 from covrisk.regression.families.linked import LinkedFamily
 from covrisk.regression.likelihood import Likelihood
-from covrisk.regression.problem import Problem, Rows
-from covrisk.regression.solver import Status, solve
+from covrisk.regression.solving.problem import Problem, Rows
+from covrisk.regression.solving.solver import Status, solve
 from covrisk.tables.labels import distinct_rows
 
 #: A shock is carried once its score passes this, which chance does in 2 to 3% of samples. The

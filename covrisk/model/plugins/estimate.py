@@ -12,9 +12,9 @@ from covrisk.distributions.counts import Counts, NegativeBinomial
 from covrisk.errors import listing
 from covrisk.model.plugins.reading import ExternalFrequency, Reading
 from covrisk.regression.inference import ChiSquareMix
-from covrisk.regression.problem import Rows
 from covrisk.regression.result import Summary
-from covrisk.regression.solver import Solution, Status
+from covrisk.regression.solving.problem import Rows
+from covrisk.regression.solving.solver import Solution, Status
 from covrisk.tables.columns import RowsLike, as_rows, read_columns
 
 #: A combination of coefficients with less than this share of their spread was held fixed.

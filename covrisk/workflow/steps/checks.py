@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 import covrisk as cr
+from covrisk.analysis.selection.thresholds import threshold_evidence
 from covrisk.data.labels import plain
 from covrisk.errors import CovriskError, warn
 from covrisk.model.halves import frequency_of
@@ -98,7 +99,9 @@ class Diagnostics(Section, Step):
             yield "mean_excess", lambda: cr.mean_excess(run.data)
             yield (
                 "thresholds",
-                lambda: (run.choice or cr.recommend_threshold(run.data, seed=run.seed)).evidence,
+                lambda: (
+                    run.choice.evidence if run.choice else threshold_evidence(run.data, run.seed)
+                ),
             )
         if self.treatments:
             yield (

@@ -1,22 +1,20 @@
 """A regression problem: linked predictors on shared rows, evaluated for many responses at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
 
-from covrisk.arrays import Array, Values, chunks, quiet
+from covrisk.arrays import Array, Values, quiet
 from covrisk.regression.families.base import pairs
 from covrisk.regression.likelihood import Likelihood
+from covrisk.regression.solving.products import Products, arranged, predicted
 
 #: A parameter's bound is a quadratic wall of this stiffness per observation.
 _STIFFNESS = 1e4
-#: Entries in one temporary array, few enough to stay in the processor's cache.
-_CHUNK = 2**17
-#: From this many columns on, a product is worth a loop over the problems.
-_WIDE = 24
 #: The weight of the log barrier that keeps a coefficient positive. It moves one by about this
 #: share of a standard error, or by its square root where the coefficient would be zero.
 _BARRIER = 0.01
@@ -29,6 +27,13 @@ class Rows:
     matrices: list[Array]
     offsets: list[Array]
 
+    @classmethod
+    def of_products(cls, design: Products, offset: Array) -> Self:
+        """Rows for the solver alone, whose one matrix is never written out."""
+        rows = cls([np.empty((0, design.width))], [offset])
+        vars(rows)["designs"] = [design]
+        return rows
+
     @cached_property
     def blocks(self) -> list[slice]:
         """Each predictor's place in the coefficient vector."""
@@ -37,7 +42,7 @@ class Rows:
 
     def linear(self, coef: Array) -> list[Array]:
         """The predictors without their offsets. Leading axes of `coef` carry over."""
-        return [coef[..., b] @ x.T for x, b in zip(self.matrices, self.blocks, strict=True)]
+        return [predicted(coef[..., b], x) for x, b in zip(self.matrices, self.blocks, strict=True)]
 
     def eta(self, coef: Array) -> list[Array]:
         """The predictors."""
@@ -52,39 +57,32 @@ class Rows:
         parts = [np.expand_dims(s, -1) * x for s, x in zip(slopes, self.matrices, strict=True)]
         return np.concatenate(parts, axis=-1)
 
+    @cached_property
+    def designs(self) -> Sequence[Products]:
+        """The matrices, arranged for the solver's many products with them."""
+        return arranged(self.matrices)
+
+    def moves(self, steps: Array) -> list[Array]:
+        """As `linear` for a row of coefficients for each problem, by way of `designs`."""
+        return [x.times(steps[:, b]) for x, b in zip(self.designs, self.blocks, strict=True)]
+
+    def predictors(self, coef: Array) -> list[Array]:
+        """As `eta`, in the same way."""
+        return [part + offset for part, offset in zip(self.moves(coef), self.offsets, strict=True)]
+
     def gram(self, weights: Sequence[Array]) -> Array:
         """X′WX for each problem, from the upper triangle of the weights between predictors."""
-        batch, size = len(weights[0]), self.blocks[-1].stop
-        total = np.zeros((batch, size, size))
-        for weight, (i, j) in zip(weights, pairs(len(self.blocks)), strict=True):
-            if weight.any():
-                block = _weighted_product(self.matrices[i], weight, self.matrices[j])
-                total[:, self.blocks[i], self.blocks[j]] = block
-                total[:, self.blocks[j], self.blocks[i]] = block.transpose(0, 2, 1)
+        designs, blocks = self.designs, self.blocks
+        if len(designs) == 1:
+            return designs[0].cross(weights[0], designs[0])
+        total = np.zeros((len(weights[0]), blocks[-1].stop, blocks[-1].stop))
+        for weight, (i, j) in zip(weights, pairs(len(blocks)), strict=True):
+            if designs[i].width and designs[j].width and weight.any():
+                block = designs[i].cross(weight, designs[j])
+                total[:, blocks[i], blocks[j]] = block
+                if i != j:
+                    total[:, blocks[j], blocks[i]] = block.transpose(0, 2, 1)
         return total
-
-
-def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    batch = len(weights)
-    rows, width = left.shape
-    other = right.shape[1]
-    total = np.zeros((batch, width, other))
-    if batch > other and (width < _WIDE or left is not right):
-        # One product with the rows' outer products serves every problem.
-        for part in chunks(rows, _CHUNK / max(width * other, 1)):
-            outer = left[part, :, None] * right[part, None, :]
-            total += (weights[:, part] @ outer.reshape(len(outer), -1)).reshape(total.shape)
-    elif left is right and width >= _WIDE and ((weights >= 0).all() or (weights <= 0).all()):
-        # A matrix times its own transpose takes half the work.
-        for own, weight in zip(total, weights, strict=True):
-            for part in chunks(rows, max(256, 4 * _CHUNK / width)):
-                scaled = left[part] * np.sqrt(np.abs(weight[part]))[:, None]
-                own += scaled.T @ scaled
-        total *= np.sign(weights.sum())
-    else:
-        for part in chunks(rows, max(256, _CHUNK / max(batch * width, 1))):
-            total += (left[part].T * weights[:, None, part]) @ right[part]
-    return total
 
 
 @dataclass(frozen=True)
@@ -116,12 +114,15 @@ class Point:
 
     def take(self, index: Array) -> "Point":
         """A copy holding some of the problems."""
-        return Point(*(getattr(self, field.name)[index] for field in fields(self)))
+        return Point(*(values[index] for values in vars(self).values()))
 
     def put(self, index: Array, other: "Point") -> None:
-        """Overwrite some of the problems."""
-        for field in fields(self):
-            getattr(self, field.name)[index] = getattr(other, field.name)
+        """Overwrite the problems at a rising `index`. If that is all of them, nothing is copied."""
+        if len(index) == len(self.coef):
+            vars(self).update(vars(other))
+            return
+        for name, values in vars(self).items():
+            values[index] = getattr(other, name)
 
 
 @dataclass(frozen=True)
@@ -163,10 +164,10 @@ class Problem:
 
     def evaluate(self, y: Array, coef: Array) -> Point:
         """The log-likelihood with its derivatives; −inf where any of them is not finite."""
-        eta = self.rows.eta(coef)
+        eta = self.rows.predictors(coef)
         by_row, slopes, second = self.likelihood.evaluate(y, eta)
         loglik = by_row.sum(axis=-1)
-        curvature = -self.rows.gram(second)
+        curvature = self.rows.gram([-part for part in second])
         value, walled = loglik.copy(), np.zeros(len(coef), dtype=bool)
         if beyond := self.overshoot(eta):
             curvature += self.wall_curvature(beyond)
@@ -175,13 +176,16 @@ class Problem:
                 value -= 0.5 * (push * distance).sum(axis=-1)
                 slopes[i] = slopes[i] - push
                 walled |= distance.any(axis=-1)
-        gradient = np.hstack([s @ x for s, x in zip(slopes, self.rows.matrices, strict=True)])
+        gradient = np.concatenate(
+            [x.summed(s) for s, x in zip(slopes, self.rows.designs, strict=True)], axis=1
+        )
         if self.positive.size:
             own = self.positive
             value += _BARRIER * np.log(coef[:, own]).sum(axis=1)
             gradient[:, own] += _BARRIER / coef[:, own]
             curvature[:, own, own] += _BARRIER / coef[:, own] ** 2
-        finite = np.isfinite(value + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
+        # A weight that is not finite reaches the diagonal, or the gradient.
+        finite = np.isfinite(value + gradient.sum(axis=1) + curvature.trace(axis1=1, axis2=2))
         return Point(coef, loglik, np.where(finite, value, -np.inf), gradient, curvature, walled)
 
     def information(self, point: Point, walls: bool) -> Array:
@@ -189,7 +193,7 @@ class Problem:
         expected = self.likelihood.has_information
         if not expected and (walls or not point.walled.any()):
             return point.curvature
-        eta = self.rows.eta(point.coef)
+        eta = self.rows.predictors(point.coef)
         if not expected:
             return point.curvature - self.wall_curvature(self.overshoot(eta))
         information = self.rows.gram(self.likelihood.information(eta))
@@ -200,9 +204,22 @@ class Problem:
             information += self.wall_curvature(self.overshoot(eta))
         return information
 
+    @cached_property
+    def _penalised(self) -> Array:
+        """A row for each penalty, with its weight on each coefficient."""
+        weights = np.zeros((len(self.penalties), self.rows.blocks[-1].stop))
+        for row, penalty in zip(weights, self.penalties, strict=True):
+            row[penalty.columns] = penalty.weights
+        return weights
+
     def ridge(self, strengths: Array) -> Array:
         """The penalty on each coefficient, from the strength of each penalty."""
-        diagonal = np.zeros((*strengths.shape[:-1], self.rows.blocks[-1].stop))
-        for i, penalty in enumerate(self.penalties):
-            diagonal[..., penalty.columns] += strengths[..., i, None] * penalty.weights
-        return diagonal
+        return strengths @ self._penalised
+
+
+class GivenRidges(Problem):
+    """A problem whose strengths are never chosen, and are simply each coefficient's own penalty."""
+
+    def ridge(self, strengths: Array) -> Array:
+        """The strengths as they are."""
+        return strengths

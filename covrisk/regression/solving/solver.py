@@ -6,13 +6,14 @@ through the same code. Every step is halved until the penalised likelihood rises
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import reduce
 
 import numpy as np
 
 from covrisk.arrays import Array, quiet
-from covrisk.regression import smoothing
-from covrisk.regression.linalg import diagonal, inverse_root, plus_diagonal, solve_positive
-from covrisk.regression.problem import Point, Problem
+from covrisk.regression.solving import smoothing
+from covrisk.regression.solving.linalg import diagonal, inverse_root, plus_diagonal, solve_positive
+from covrisk.regression.solving.problem import Point, Problem
 
 #: Most fits take under ten steps; only one that creeps along a ridge comes near this.
 _MAX_STEPS = 200
@@ -26,8 +27,10 @@ _MENDED_HALVINGS = 6
 _FIRST_REACH = 2.0
 #: How far a step may carry a predictor past its bound: just enough to feel the wall there.
 _INTO_WALL = 1e-3
-#: Steps toward the Poisson limit are stretched by this, since the likelihood only flattens there.
-_STRIDE = 5.0
+#: Once the size is this many times the largest count, the likelihood is a quadratic in 1 / size.
+_NEARLY_POISSON = 5.0
+#: A Newton step in log size is then under 1/2 if the size has a finite maximum, and above if not.
+_SURELY_RISING = 0.7
 #: Rounding in a sum of log-densities, as a share of it and outright. A smaller loss is no loss.
 _RELATIVE_ROUNDING, _ROUNDING = 1e-13, 1e-11
 #: A step that cannot gain, yet promised under this, has met the likelihood's own precision.
@@ -66,24 +69,25 @@ class Solution:
 class _Objective:
     """The penalised log-likelihood, with a quadratic REML correction in the last coefficient.
 
-    `correction` holds its slope and curvature at the value `anchor` of that coefficient.
+    `correction` holds that coefficient's value, and the slope and curvature there, if there is one.
     """
 
     problem: Problem
     y: Array
     ridge: Array
-    correction: Array
-    anchor: Array
+    correction: Array | None
 
     def take(self, index: Array) -> "_Objective":
-        parts = (self.y, self.ridge, self.correction, self.anchor)
-        return _Objective(self.problem, *(part[index] for part in parts))
+        correction = None if self.correction is None else self.correction[:, index]
+        return _Objective(self.problem, self.y[index], self.ridge[index], correction)
 
     def value(self, point: Point) -> Array:
-        moved = point.coef[:, -1] - self.anchor
-        slope, bend = self.correction.T
-        penalty = 0.5 * (self.ridge * point.coef**2).sum(axis=1)
-        return point.value - penalty + moved * (slope + 0.5 * bend * moved)
+        penalised = point.value - 0.5 * np.vecdot(self.ridge * point.coef, point.coef)
+        if self.correction is None:
+            return penalised
+        anchor, slope, bend = self.correction
+        moved = point.coef[:, -1] - anchor
+        return penalised + moved * (slope + 0.5 * bend * moved)
 
     def newton(self, point: Point, curvature: Array, block: slice) -> tuple[Array, Array, Array]:
         """The Newton step in one block, its decrement, and whether the curvature was positive.
@@ -92,26 +96,26 @@ class _Objective:
         """
         gradient = point.gradient - self.ridge * point.coef
         curvature = plus_diagonal(curvature, self.ridge)
-        slope, bend = self.correction.T
-        gradient[:, -1] += slope + bend * (point.coef[:, -1] - self.anchor)
-        curvature[:, -1, -1] -= bend
-        step = np.zeros_like(gradient)
+        if self.correction is not None:
+            anchor, slope, bend = self.correction
+            gradient[:, -1] += slope + bend * (point.coef[:, -1] - anchor)
+            curvature[:, -1, -1] -= bend
+        step = np.zeros(gradient.shape)
         step[:, block], positive = solve_positive(curvature[:, block, block], gradient[:, block])
-        return step, (step * gradient).sum(axis=1), positive
+        return step, np.vecdot(step, gradient), positive
 
 
 def _objective(problem: Problem, y: Array, point: Point, strengths: Array) -> _Objective:
     ridge = problem.ridge(strengths)
-    correction = smoothing.restriction(problem, point, ridge)
-    return _Objective(problem, y, ridge, correction, point.coef[:, -1].copy())
+    return _Objective(problem, y, ridge, smoothing.restriction(problem, point, ridge))
 
 
 def _first_length(problem: Problem, coef: Array, step: Array, reach: Array) -> tuple[Array, Array]:
     """The share of a step that stays within reach and barely crosses a bound; and its size."""
-    moves = problem.rows.linear(step)
-    size = np.max([np.abs(move).max(axis=1) for move in moves], axis=0)
+    moves = problem.rows.moves(step)
+    size = reduce(np.maximum, [np.abs(move).max(axis=1) for move in moves])
     length = np.minimum(1.0, reach / size)
-    eta = problem.rows.eta(coef) if problem.bounds else []
+    eta = problem.rows.predictors(coef) if problem.bounds else []
     for i, (low, high) in problem.bounds.items():
         room = np.where(moves[i] > 0, high - eta[i], eta[i] - low)
         # A row that is already past its bound is held by the wall instead.
@@ -135,13 +139,16 @@ def _advance(
         share = length[pending] / 2**halving
         trial = part.problem.evaluate(part.y, point.coef[pending] + share[:, None] * step[pending])
         gained = part.value(trial) >= floor[pending]
+        if not halving and gained.all():
+            point.put(pending, trial)
+            return length
         lost = np.flatnonzero(~gained & np.isfinite(trial.value))
         if mend and halving < _MENDED_HALVINGS and lost.size:
             mended = trial.take(lost)
             _backfit(part.take(lost), mended, halvings=0)
             trial.put(lost, mended)
             gained = part.value(trial) >= floor[pending]
-        point.put(pending[gained], trial if gained.all() else trial.take(gained))
+        point.put(pending[gained], trial.take(gained))
         taken[pending[gained]] = share[gained]
         pending = pending[~gained]
         if not pending.size:
@@ -166,7 +173,7 @@ class _Search:
     def __init__(self, problem: Problem, y: Array, point: Point, strengths: Array) -> None:
         batch = len(y)
         self.problem, self.y, self.point = problem, y, point
-        self.strengths = np.array(np.broadcast_to(strengths, (batch, len(problem.penalties))))
+        self.strengths = np.array(np.broadcast_to(strengths, (batch, strengths.shape[-1])))
         self.status = np.full(batch, Status.FAILED)
         self.steps = np.zeros(batch, dtype=int)
         self.last_step = np.zeros_like(point.coef)
@@ -176,14 +183,14 @@ class _Search:
     def iterate(self, count: int, select: bool, tolerance: float) -> None:
         """Choose the smoothness, take a Newton step, and retire the problems that have ended."""
         problem, active = self.problem, self.active
-        here = self.point.take(active)
+        here = self.point if active.size == len(self.y) else self.point.take(active)
         settled = self.choose_strengths(here, count, tolerance) if select else True
 
         y = self.y if active.size == len(self.y) else self.y[active]
         objective = _objective(problem, y, here, self.strengths[active])
         step, decrement, positive = objective.newton(here, here.curvature, slice(None))
         if problem.likelihood.linked.has_dispersion:
-            self.hasten_poisson_limit(step)
+            self.hasten_poisson_limit(here, step, tolerance)
         # Rounding in the gradient grows with the information, so large samples get more slack.
         small = decrement < tolerance + _ROUNDING * np.abs(diagonal(here.curvature)).min(axis=1)
 
@@ -193,9 +200,10 @@ class _Search:
 
         # Meeting or leaving a wall changes the objective, so it calls for one more step.
         done = (settled & small & (here.walled == was_walled)) | (stuck & ~small)
-        ending = _ending(small | (decrement < _STUCK_DECREMENT), here.walled, size, positive)
-        self.status[active[done]] = ending[done]
-        self.active = active[~done]
+        if done.any():
+            ending = _ending(small | (decrement < _STUCK_DECREMENT), here.walled, size, positive)
+            self.status[active[done]] = ending[done]
+            self.active = active[~done]
 
     def choose_strengths(self, here: Point, count: int, tolerance: float) -> Array:
         """Update the penalties' strengths. Returns whether each problem's have settled."""
@@ -204,11 +212,19 @@ class _Search:
         # The tolerance is on the scale of a squared step, and `moved` on that of a step.
         return moved < 3 * np.sqrt(tolerance)
 
-    def hasten_poisson_limit(self, step: Array) -> None:
-        """Stretch the step of a log size that would otherwise rise by one each time, for ever."""
-        leaving = (np.abs(step[:, -1] - 1) < 0.1) & (self.last_step[self.active, -1] > 0.5)
-        step[leaving, -1] *= _STRIDE
-        self.reach[self.active[leaving]] = 2 * _STRIDE
+    def hasten_poisson_limit(self, here: Point, step: Array, tolerance: float) -> None:
+        """Stretch the step of a log size that would otherwise rise by about one each time.
+
+        Each such step divides its slope by e, so the steps to the `tolerance` can be counted.
+        """
+        rising = (step[:, -1] > _SURELY_RISING) & (step[:, -1] < 1.1)
+        if not rising.any():
+            return
+        promise = here.gradient[:, -1] / tolerance
+        large = here.coef[:, -1] > np.log(_NEARLY_POISSON * self.y[self.active].max(axis=1))
+        leaving = rising & large & (self.last_step[self.active, -1] > 0.5) & (promise > 1)
+        step[leaving, -1] = np.log(promise[leaving]) + 2
+        self.reach[self.active[leaving]] = 2 * step[leaving, -1]
 
     def move(
         self, objective: _Objective, here: Point, step: Array, final: bool
@@ -235,7 +251,9 @@ def _ending(flat: Array, walled: Array, size: Array, positive: Array) -> Array:
 def _open(problem: Problem, y: Array, point: Point) -> Array:
     """Move `point` from a cold start to where joint steps are safe. Returns first strengths."""
     strengths = smoothing.initial_strengths(problem, problem.information(point, walls=True))
-    if len(problem.rows.blocks) > 1 and np.isfinite(point.value).all():
+    # A dispersion is orthogonal to the mean, so a joint step is already as safe as a sweep.
+    coupled = len(problem.rows.blocks) > 1 and not problem.likelihood.linked.has_dispersion
+    if coupled and np.isfinite(point.value).all():
         for _ in range(_OPENING_SWEEPS):
             _backfit(_objective(problem, y, point, strengths), point, _SWEEP_HALVINGS)
     return strengths

@@ -7,14 +7,15 @@ from covrisk.arrays import Array
 
 
 def diagonal(matrices: Array) -> Array:
-    """A writable view of the diagonals."""
-    return np.einsum("...ii->...i", matrices)
+    """A view of the diagonals."""
+    return matrices.diagonal(axis1=-2, axis2=-1)
 
 
 def plus_diagonal(matrices: Array, values: Array) -> Array:
     """The matrices with `values` added to their diagonals."""
     total = matrices.copy()
-    diagonal(total)[...] += values
+    size = total.shape[-1]
+    total.reshape(*total.shape[:-2], size * size)[..., :: size + 1] += values
     return total
 
 
@@ -36,7 +37,10 @@ def make_positive(matrices: Array) -> Array:
     """The matrices, with any that is not positive definite made so."""
     # Random effects leave the information singular, which rounding alone would make indefinite.
     lifted = plus_diagonal(matrices, 1e-12 * np.abs(diagonal(matrices)) + 1e-100)
-    return np.array([m if lapack.dpotrf(m)[1] == 0 else _reflect(m) for m in lifted])
+    for matrix in lifted:
+        if lapack.dpotrf(matrix.T, lower=True, clean=False)[1]:
+            matrix[:] = _reflect(matrix)
+    return lifted
 
 
 def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
@@ -44,7 +48,8 @@ def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     solutions = np.empty_like(vectors)
     positive = np.ones(len(vectors), dtype=bool)
     for i, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
-        _, solutions[i], failed = lapack.dposv(matrix, vector)
+        # The transpose is the same matrix, already in the order that LAPACK wants.
+        _, solutions[i], failed = lapack.dposv(matrix.T, vector, lower=True)
         if failed:
             positive[i] = False
             solutions[i] = lapack.dposv(_reflect(matrix), vector)[1]
@@ -55,8 +60,10 @@ def inverse_root(matrices: Array) -> Array:
     """R such that R R′ is the inverse of each matrix, made positive definite if need be."""
     roots = np.empty_like(matrices)
     for i, matrix in enumerate(matrices):
-        factor, failed = lapack.dpotrf(matrix)
-        roots[i] = lapack.dtrtri(lapack.dpotrf(_reflect(matrix))[0] if failed else factor)[0]
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if failed:
+            factor = lapack.dpotrf(_reflect(matrix), lower=True)[0]
+        roots[i] = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0].T
     return roots
 
 

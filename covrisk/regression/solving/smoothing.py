@@ -7,10 +7,17 @@ fixed point is that of the extended Fellner–Schall update, reached in a few st
 
 import numpy as np
 
-from covrisk.arrays import Array, Values
+from covrisk.arrays import Array, Values, within
 from covrisk.regression.families.counts import NegativeBinomialFamily
-from covrisk.regression.linalg import diagonal, inverse, make_positive, multiply, plus_diagonal
-from covrisk.regression.problem import Point, Problem
+from covrisk.regression.solving.linalg import (
+    diagonal,
+    inverse,
+    make_positive,
+    multiply,
+    plus_diagonal,
+)
+from covrisk.regression.solving.problem import Point, Problem
+from covrisk.regression.solving.products import Dense, Tiled
 
 #: Strengths range from this much below a term's least information to this much above its most,
 #: which is from practically no penalty to practically no term.
@@ -19,6 +26,8 @@ _BELOW, _ABOVE = 1e-4, 1e5
 _WIDEST = 40
 #: The criterion can have two optima, so a grid finds the better before Newton steps polish it.
 _GRID, _POLISHING_STEPS = np.linspace(0.0, 1.0, 41), 4
+#: A polishing step this short leaves an error of about its square.
+_POLISHED = 1e-2
 #: A first strength, as a share of the term's largest information.
 _FIRST_SHARE = 0.05
 #: The solver's steps during which a strength may move any distance.
@@ -56,21 +65,17 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
         own, old = penalty.columns, strengths[:, i, None].copy()
         # Along these directions the term is a set of independent normal means. In each, the data
         # give the information `known` and the score `signal`.
-        root = np.sqrt(np.reshape(penalty.weights, (-1, 1)))
-        weighted = np.nan_to_num(root * covariance[:, own, own] * root.T)
-        variances, vectors = np.linalg.eigh(weighted)
-        variances, vectors = np.maximum(variances, 1e-200), root * vectors
+        variances, vectors = _directions(covariance[:, own, own], penalty.weights)
         known = np.maximum(1 / variances - old, 0.0)
         coef = multiply(covariance[:, own], score)
-        others: Values = 0.0
-        if np.ndim(penalty.weights):
-            others = np.maximum(problem.ridge(strengths)[:, own] / penalty.weights - old, 0.0)
         signal = multiply(vectors.transpose(0, 2, 1), coef) / variances
+        others = None
+        if isinstance(penalty.weights, np.ndarray):
+            others = np.maximum(problem.ridge(strengths)[:, own] / penalty.weights - old, 0.0)
 
-        low, high = _log_range(
-            diagonal(information)[:, own] / penalty.weights, np.log(old[:, 0]), reach
-        )
-        new = np.exp(_search(known, signal**2, others, penalty.df, low, high))[:, None]
+        now = np.log(old[:, 0])
+        low, high = _log_range(diagonal(information)[:, own] / penalty.weights, now, reach)
+        new = np.exp(_search(known, signal**2, others, penalty.df, now, low, high))[:, None]
         strengths[:, i] = new[:, 0]
         # A direction's degrees of freedom are known / (known + strength).
         moved = np.maximum(moved, np.abs((known / (known + new) - known * variances).sum(axis=1)))
@@ -80,6 +85,18 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
             shrink = (new - old) / (variances**2 * (known + new))
             covariance -= (through * (shrink * variances)[:, None]) @ through.transpose(0, 2, 1)
     return strengths, moved
+
+
+def _directions(covariance: Array, weights: Values) -> tuple[Array, Array]:
+    """The variances and directions in which a term's covariance and its penalty are diagonal."""
+    if not np.isfinite(covariance).all():
+        covariance = np.nan_to_num(covariance)
+    if not isinstance(weights, np.ndarray):
+        variances, vectors = np.linalg.eigh(covariance)
+        return np.maximum(variances, 1e-200), vectors
+    root = np.sqrt(weights)[:, None]
+    variances, vectors = np.linalg.eigh(root * covariance * root.T)
+    return np.maximum(variances, 1e-200), root * vectors
 
 
 def log_evidence(
@@ -102,59 +119,71 @@ def _log_range(information: Array, now: Array, reach: float) -> tuple[Array, Arr
     """The log strengths to search, given the information on each of a term's coefficients."""
     high = np.log(_ABOVE * information.max(axis=1) + _LEAST_STRENGTH)
     low = np.maximum(np.log(_BELOW * information.min(axis=1) + _TINY), high - _WIDEST)
-    return np.clip(low, now - reach, now + reach), np.clip(high, now - reach, now + reach)
+    return within(low, now - reach, now + reach), within(high, now - reach, now + reach)
 
 
 def _search(
-    known: Array, signal: Array, others: Values, df: float | None, low: Array, high: Array
+    known: Array,
+    signal: Array,
+    others: Array | None,
+    df: float | None,
+    now: Array,
+    low: Array,
+    high: Array,
 ) -> Array:
-    """The best log strength: from a grid, then by Newton steps within its neighbours.
+    """The best log strength: from a grid, then by Newton steps between its neighbours.
 
     The best gives `df` degrees of freedom, or failing that maximises twice the restricted
     log-likelihood: the sum of signal / (known + strength) + log(strength / (known + strength)).
     `signal` is the squared score. The prior's precision is the strength plus `others`, which is
     what overlapping penalties add; that sum is then the numerator in the logarithm.
     """
-    grid = low[:, None] + (high - low)[:, None] * _GRID
-    strength = np.exp(grid)[:, :, None]
+    gap = (high - low) * _GRID[1]
+    strength = np.exp(low[:, None] + (high - low)[:, None] * _GRID)[:, :, None]
     spread = 1 / (known[:, None] + strength)
     if df is None:
-        merit = (
-            signal[:, None] * spread + np.log((strength + np.atleast_2d(others)[:, None]) * spread)
-        ).sum(axis=2)
+        precision = strength if others is None else strength + others[:, None]
+        merit = multiply(spread, signal) + np.log(precision * spread).sum(axis=2)
     else:
-        merit = -np.abs((known[:, None] * spread).sum(axis=2) - df)
-    best = grid[np.arange(len(grid)), merit.argmax(axis=1)]
-    gap = (high - low) * _GRID[1]
-    low = np.maximum(low, best - gap)
-    high = np.minimum(high, best + gap)
+        merit = -np.abs(multiply(spread, known) - df)
+    best = low + gap * merit.argmax(axis=1)
+    low, high = np.maximum(low, best - gap), np.minimum(high, best + gap)
+    # Late in a fit, the strength as it is `now` needs only one step.
+    best = np.where(np.abs(now - best) < 0.6 * gap, within(now, low, high), best)
     for _ in range(_POLISHING_STEPS):
         strength = np.exp(best)[:, None]
         spread = 1 / (known + strength)
         # The shares of each direction that the penalty keeps and shrinks away.
         kept, lost = known * spread, strength * spread
+        slope, bend = kept, kept * lost
         if df is None:
             cost = signal * spread * lost
+            slope, bend = slope - cost, bend + cost * (kept - lost)
+        if df is None and others is not None:
             shared = others / (strength + others)
-            slope = (kept - cost - shared).sum(axis=1)
-            bend = (kept * lost + cost * (kept - lost) - shared * (1 - shared)).sum(axis=1)
-        else:
-            slope, bend = kept.sum(axis=1) - df, (kept * lost).sum(axis=1)
-        best = np.clip(best + slope / (np.abs(bend) + _TINY), low, high)
+            slope, bend = slope - shared, bend - shared * (1 - shared)
+        step = (slope.sum(axis=1) - (df or 0.0)) / (np.abs(bend.sum(axis=1)) + _TINY)
+        best, before = within(best + step, low, high), best
+        if np.abs(best - before).max() < _POLISHED:
+            break
     return best
 
 
-def restriction(problem: Problem, point: Point, ridge: Array) -> Array:
-    """Slope and curvature of the REML correction to a dispersion, the last coefficient.
+def restriction(problem: Problem, point: Point, ridge: Array) -> Array | None:
+    """A dispersion, the last coefficient, with the slope and curvature of its REML correction.
 
     Like the penalties, the negative binomial size is chosen by REML when anything is.
     """
     linked = problem.likelihood.linked
-    by_reml = any(penalty.df is None for penalty in problem.penalties)
-    if not (by_reml and isinstance(linked.family, NegativeBinomialFamily)):
-        return np.zeros((len(ridge), 2))
-    own, matrix = problem.rows.blocks[0], problem.rows.matrices[0]
+    if not isinstance(linked.family, NegativeBinomialFamily):
+        return None
+    if all(penalty.df is not None for penalty in problem.penalties):
+        return None
+    own = problem.rows.blocks[0]
     covariance = inverse(plus_diagonal(point.curvature[:, own, own], ridge[:, own]))
-    variance = np.einsum("bmp,mp->bm", matrix @ covariance, matrix)
-    parts = linked.family.restriction(variance, **linked.parameters(problem.rows.eta(point.coef)))
-    return np.column_stack([part @ problem.likelihood.counts for part in parts])
+    design = problem.rows.designs[0]
+    assert isinstance(design, Dense | Tiled)
+    variance = design.variances(covariance)
+    parameters = linked.parameters(problem.rows.predictors(point.coef))
+    parts = linked.family.restriction(variance, **parameters)
+    return np.array([point.coef[:, -1], *(part @ problem.likelihood.counts for part in parts)])

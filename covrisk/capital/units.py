@@ -1,0 +1,146 @@
+"""Many units' annual losses in few arrays, so that each step serves them all at once."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from covrisk.arrays import Array, Values, chunks, quiet
+from covrisk.capital.compound import Compound
+from covrisk.capital.rough import MOST_CHANCE, around, ordinary_part
+from covrisk.distributions.base import Distribution, amount_at
+from covrisk.distributions.counts import SharedCounts
+from covrisk.distributions.parametric import alike, flatten, joined, take
+
+#: Units are joined up to this many distributions in all, which stay in the processor's cache.
+_JOINED = 2**15
+#: Tails are nearly straight on log scales, so a few steps along chords find where they cross.
+_CHORDS = 5
+#: The positions of some rows, and one or more annual losses with those rows on their last axis.
+Group = tuple[Array, Sequence[Compound]]
+
+
+def together(groups: Iterable[Group]) -> Iterator[Group]:
+    """The same groups, with neighbours joined wherever their distributions allow it."""
+    run: list[Group] = []
+    size = 0
+    for positions, years in groups:
+        own = int(np.prod(years[0].batch_shape))
+        if run and (size + own > _JOINED or not all(map(alike, run[0][1], years))):
+            yield _as_one(run)
+            run, size = [], 0
+        run.append((positions, years))
+        size += own
+    if run:
+        yield _as_one(run)
+
+
+def _as_one(run: Sequence[Group]) -> Group:
+    positions, years = zip(*run, strict=True)
+    return np.concatenate(positions), [joined(each) for each in zip(*years, strict=True)]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Units with the same cells. `mean` and `size` are of their counts, with a row for each unit.
+
+    Each of `severities` holds a run of so many units, with all the cells of one before the next's.
+    `shared` gives each unit's share in each common shock.
+    """
+
+    mean: Array
+    size: Array
+    shared: dict[str, Array]
+    severities: Sequence[tuple[int, Distribution]]
+
+    @classmethod
+    def of(cls, units: Sequence[Compound]) -> Self:
+        """From units whose parameters broadcast to one length."""
+        shape = np.broadcast_shapes((1,), *(unit.batch_shape for unit in units))
+        runs: list[list[Distribution]] = []
+        for unit in units:
+            severity = unit.severity
+            if severity.batch_shape != shape:
+                severity = flatten(severity, shape)
+            if runs and alike(runs[-1][0], severity):
+                runs[-1].append(severity)
+            else:
+                runs.append([severity])
+        mean, size = np.empty((2, len(units), *shape))
+        shared: dict[str, Array] = {}
+        for row, counts in enumerate(unit.frequency for unit in units):
+            mean[row], size[row] = counts.mean, counts.size
+            for name, share in counts.shared.items() if isinstance(counts, SharedCounts) else ():
+                shared.setdefault(name, np.zeros(len(units)))[row] = share
+        return cls(mean, size, shared, [(len(run), joined(run)) for run in runs])
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    @property
+    def cells(self) -> int:
+        """The number of each unit's cells."""
+        return self.mean.shape[1]
+
+    def take(self, cells: Array) -> "Units":
+        """Some of the cells."""
+        severities = []
+        for count, severity in self.severities:
+            index = (self.cells * np.arange(count)[:, None] + cells).ravel()
+            severities.append((count, take(severity, (count * self.cells,), index)))
+        return Units(self.mean[:, cells], self.size[:, cells], self.shared, severities)
+
+    def pieces(self, per_cell: int = 1) -> Iterator[tuple[slice, Distribution]]:
+        """Runs of units with their severity, short enough for `per_cell` values in each cell."""
+        first = 0
+        for count, severity in self.severities:
+            for part in chunks(count, _JOINED / (per_cell * self.cells)):
+                cells = slice(part.start * self.cells, part.stop * self.cells)
+                whole = part.stop - part.start == count
+                yield (
+                    slice(first + part.start, first + part.stop),
+                    severity if whole else take(severity, (count * self.cells,), cells),
+                )
+            first += count
+
+    def each(self, method: Callable[[Distribution, Array], Values], values: Array) -> Array:
+        """`method(severity, values)` for each unit and cell, which `values` broadcasts to."""
+        values, found = np.broadcast_to(values, self.mean.shape), np.empty(self.mean.shape)
+        for rows, severity in self.pieces():
+            found[rows] = np.reshape(method(severity, values[rows].ravel()), (-1, self.cells))
+        return found
+
+    def rough_total(self, level: float) -> Array:
+        """As `rough_quantile`, for the total of the units if they are independent."""
+        with quiet():
+            largest, moments = self._largest_loss(level), np.zeros((2, self.cells))
+            for rows, severity in self.pieces():
+                rate, size = self.mean[rows].ravel(), self.size[rows].ravel()
+                own = ordinary_part(rate, size, severity, np.resize(largest, rate.size))
+                moments += np.reshape(own, (2, -1, self.cells)).sum(axis=1)
+            return around(largest, moments[0], moments[1], level)
+
+    def _largest_loss(self, level: float) -> Array:
+        """The quantile of the year's largest loss in any unit."""
+        rate = self.mean.sum(axis=0)
+        chance = np.minimum(-np.log(level), MOST_CHANCE * rate)
+
+        def highest(survival: Array) -> Array:
+            each = np.where(survival < 1, self.each(amount_at, np.log(survival)), 0.0)
+            return np.log(np.clip(each.max(axis=0), 1e-300, 1e300))
+
+        def gap(log_x: Array) -> Array:
+            above = (self.mean * self.each(Distribution.sf, np.exp(log_x))).sum(axis=0)
+            return np.log(np.maximum(above / chance, 1e-3))
+
+        # It lies above every unit's own, and not above all their quantiles at one common chance.
+        high = highest(np.where(self.mean > 0, chance / rate, 1.0))
+        low = np.maximum(highest(chance / self.mean), high - 30)
+        at_low, at_high = gap(low), gap(high)
+        for _ in range(_CHORDS):
+            middle = low + (high - low) * np.clip(np.nan_to_num(at_low / (at_low - at_high)), 0, 1)
+            found = gap(middle)
+            low, at_low = np.where(found > 0, (middle, found), (low, at_low))
+            high, at_high = np.where(found > 0, (high, at_high), (middle, found))
+        return np.exp(middle)

@@ -1,0 +1,1 @@
+"""The solver: a problem, its products and linear algebra, and the choice of smoothness."""

@@ -1,0 +1,47 @@
+"""Starting values for a regression of counts, from the counts themselves."""
+
+import numpy as np
+
+from covrisk.arrays import Array, within
+from covrisk.regression.solving.linalg import plus_diagonal, solve_positive
+from covrisk.regression.solving.problem import Problem
+from covrisk.regression.solving.smoothing import initial_strengths
+
+_ROUNDS = 3
+#: Beyond this multiple of the mean count, the likelihood is too flat in the size to start from.
+_LARGEST_SIZE = 30
+#: No starting mean lies further than this, in logs, below the last one or above the largest count.
+_REACH = 5.0
+
+
+def largest_log_size(counts: Array) -> float:
+    """The most that a negative binomial's log size may be at the start of a search."""
+    return float(np.log(_LARGEST_SIZE * (counts.mean() + 1)))
+
+
+def count_start(problem: Problem, y: Array) -> Array:
+    """Coefficients from weighted least squares on the log counts, and a size from their scatter.
+
+    These rounds cost far less than the solver's, which also choose the smoothness.
+    """
+    rows, repeats = problem.rows, problem.likelihood.counts
+    design, offset, own = rows.designs[0], rows.offsets[0], rows.blocks[0]
+    counts = np.add.reduceat(y, np.cumsum(repeats) - repeats) / repeats
+    sizes = np.exp(offset - offset.max())
+    means = (counts + sizes * (y.sum() / (sizes @ repeats))) / 2 + 1e-300
+    coef, ridge = np.zeros(rows.blocks[-1].stop), None
+    for _ in range(_ROUNDS):
+        information = design.cross((repeats * means)[None], design)
+        if ridge is None:
+            ridge = problem.ridge(initial_strengths(problem, information))[:, own]
+        target = repeats * (means * (np.log(means) - offset - 1) + counts)
+        coef[own] = solve_positive(plus_diagonal(information, ridge), design.summed(target[None]))[
+            0
+        ]
+        logs = design.times(coef[None, own])[0] + offset
+        means = np.exp(within(logs, np.log(means) - _REACH, np.log(y.max()) + _REACH))
+    if problem.likelihood.linked.has_dispersion:
+        each = problem.likelihood.expand(means)
+        extra = max(((y - each) ** 2 - each).sum() / (each @ each), 1e-300)
+        coef[-1] = within(-np.log(extra), 0.0, largest_log_size(y))
+    return coef
