@@ -4,6 +4,7 @@ A task's random numbers come from the seed and its own number, and its linear al
 thread, so results do not depend on where it ran.
 """
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import numpy as np
 
 from covrisk.errors import CovriskError, check_count, warn
+from covrisk.progress import tracked
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 
 #: A Dask scheduler's address, a client, a cluster, or None to run here.
 Scheduler: TypeAlias = "str | Client | Cluster | None"
+#: Seconds of work that repay starting processes, each of which must import the libraries, and
+#: seconds that repay sending work to ones that are running.
+_WORTH_STARTING, _WORTH_SENDING = 4.0, 0.3
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
@@ -58,7 +63,10 @@ def _call(function: Callable[[_T], _R], task: _T) -> _R:
 
 @dataclass(frozen=True)
 class Workers:
-    """Where tasks run: `n_jobs` processes, or the Dask `scheduler` (an address or a client)."""
+    """Where tasks run: `n_jobs` processes, or the Dask `scheduler` (an address or a client).
+
+    With `progress` they draw a bar of their own, and with None they do so on a terminal.
+    """
 
     n_jobs: int = 1
     scheduler: Scheduler = None
@@ -74,7 +82,7 @@ class Workers:
         """The results in the order of the tasks, as they arrive."""
         results = self._run(partial(_call, function), tasks)
         if self.progress is False:
-            return results
+            return tracked(results, len(tasks), label)
         from rich.console import Console
         from rich.progress import track
 
@@ -88,7 +96,37 @@ class Workers:
             return _on_cluster(function, tasks, self.scheduler)
         if self.n_jobs == 1 or len(tasks) == 1:
             return map(function, tasks)
+        if self.n_jobs == -1:
+            return _on_every_core(function, tasks)
         return _in_processes(function, tasks, self.n_jobs)
+
+
+@dataclass
+class _Tally:
+    """The seconds of work so far that other cores could have shared."""
+
+    seconds: float = 0.0
+
+
+_shareable = _Tally()
+
+
+def _on_every_core(function: Callable[[_T], _R], tasks: Sequence[_T]) -> Iterator[_R]:
+    """Here at first, and in processes once the work has proved long enough to repay them."""
+    from joblib import cpu_count
+
+    for done, task in enumerate(tasks, 1):
+        start = time.perf_counter()
+        result = function(task)
+        seconds = time.perf_counter() - start
+        yield result
+        _shareable.seconds += seconds
+        left = seconds * (len(tasks) - done)
+        repaid = left > _WORTH_SENDING and _shareable.seconds + left > _WORTH_STARTING
+        if repaid and len(tasks) > done + 1 and cpu_count() > 1:
+            _shareable.seconds += left
+            yield from _in_processes(function, tasks[done:], -1)
+            return
 
 
 def _in_processes(function: Callable[[_T], _R], tasks: Sequence[_T], n_jobs: int) -> Iterator[_R]:

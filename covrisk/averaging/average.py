@@ -23,6 +23,7 @@ from covrisk.model.fitted import FittedModel, StandsBesideFit
 from covrisk.model.results import firm_var
 from covrisk.model.source import Annual, Refitter
 from covrisk.parallel import Workers, single_threaded
+from covrisk.progress import tracked
 from covrisk.uncertainty.resampled import normal_approximation
 
 BELOW_COLLECTION = "at or below the collection threshold"
@@ -146,7 +147,7 @@ class Average(AverageModel, StandsBesideFit):
         """The table of `Auto.priors`."""
         found = {"as fitted": firm_var(self, level)}
         with single_threaded():
-            for name, priors in _OTHER_PRIORS.items():
+            for name, priors in tracked(_OTHER_PRIORS.items(), len(_OTHER_PRIORS), "Other priors"):
                 hazards = fit_tails(self.bins, unit_levels(self.data), priors, Workers()).estimate()
                 found[name] = firm_var(replace(self, hazards=hazards), level)
         table = pd.DataFrame(found.items(), columns=["priors", "var"])

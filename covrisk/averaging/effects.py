@@ -23,6 +23,7 @@ from covrisk.regression.observations import Observations
 from covrisk.regression.shocks import Dependence
 from covrisk.regression.solving.count_start import count_start
 from covrisk.regression.solving.problem import Penalty, Problem, Rows
+from covrisk.regression.solving.products import weighted_gram
 from covrisk.tables.labels import distinct_rows
 
 #: The scale is that of a GPD with this fixed ξ. Its score is bounded, so no one loss can move it
@@ -52,7 +53,7 @@ class Effects:
     def dependence(self, per_year: int) -> Dependence:
         """The shocks that the residuals allow."""
         root = self.posterior.root
-        own = self.design.T @ (self.information[:, None] * self.design)
+        own = weighted_gram(self.design, self.information)
         rest = np.linalg.inv(root @ root.T) - own
         return estimate_dependence(
             self.scores, self.information, self.design, rest, self.unit, self.period, per_year

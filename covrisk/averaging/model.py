@@ -28,6 +28,8 @@ from covrisk.tables.marks import capped_in
 _LOSS_VALUES = 256
 #: Draws times rows are worked on this many at a time, which bounds memory.
 _BATCH = 2**17
+#: Entries in the design of one batch of units.
+_DESIGN = 2**22
 #: Neighbouring units share one table of hazards, up to this many in all.
 _HAZARDS = 2**22
 #: Effects on a log are capped here, so that a wild KRI gives a large figure and not an overflow.
@@ -163,6 +165,23 @@ class AverageModel:
     def _models(
         self, rows: pd.DataFrame, change: Change | None, with_draws: bool, recorded: bool
     ) -> Iterator[UnitModel]:
+        """The models of the rows, a few units at a time so that their designs stay small."""
+        units = self.data.unit_of(rows)
+        width = self.fitted.rate.size * self.data.calendar.per_year
+        batch = (np.cumsum(np.bincount(units)) * width // _DESIGN)[units]
+        for number in np.unique(batch):
+            places = np.flatnonzero(batch == number)
+            some = rows if places.size == len(rows) else rows.iloc[places]
+            yield from self._of_batch(some, places, change, with_draws, recorded)
+
+    def _of_batch(
+        self,
+        rows: pd.DataFrame,
+        places: Array,
+        change: Change | None,
+        with_draws: bool,
+        recorded: bool,
+    ) -> Iterator[UnitModel]:
         data, coefficients = self.data, self.fitted
         if with_draws and self.drawn:
             pairs = zip(vars(self.fitted).values(), vars(self.drawn[0]).values(), strict=True)
@@ -181,7 +200,7 @@ class AverageModel:
                 for rate, offset, scale in designs:
                     log_means = predicted(coefficients.rate, rate[at]) + offset[at]
                     model = UnitModel(
-                        at,
+                        places[at],
                         data.calendar.per_year,
                         np.zeros(at.size, int) if season is None else season[at] % rate.shape[1],
                         _bounded_exp(log_means),

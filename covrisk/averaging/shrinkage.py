@@ -7,6 +7,7 @@ a posterior on a grid, and the coefficients a mixture of normal posteriors.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,12 @@ from scipy import special
 from covrisk.arrays import Array, quiet
 from covrisk.errors import CovriskError
 from covrisk.regression.solving.count_start import largest_log_size
-from covrisk.regression.solving.linalg import inverse_root, make_positive, plus_diagonal
+from covrisk.regression.solving.linalg import (
+    inverse_root,
+    make_positive,
+    plus_diagonal,
+    solve_positive,
+)
 from covrisk.regression.solving.problem import Penalty, Problem
 from covrisk.regression.solving.smoothing import log_evidence
 from covrisk.regression.solving.solver import Solution, Status, solve
@@ -44,15 +50,23 @@ class Spread:
 class Shrunk:
     """The posterior of the first predictor's coefficients, as equally likely normal components.
 
-    `central` is the whole fit at the typical shrinkage, where the penalty is `ridge` and the
-    covariance is ``root @ root.T``.
+    `central` is the whole fit at the typical shrinkage, where the penalty is `ridge`. Each
+    component's precision is `information` plus its own row of `ridges`.
     """
 
     means: Array
-    roots: Array
+    information: Array
+    ridges: Array
     central: Solution
     ridge: Array
-    root: Array
+
+    def _root_at(self, ridge: Array) -> Array:
+        return inverse_root(plus_diagonal(self.information, ridge)[None])[0]
+
+    @cached_property
+    def root(self) -> Array:
+        """The central fit's covariance is ``root @ root.T``."""
+        return self._root_at(self.ridge)
 
     @property
     def mean(self) -> Array:
@@ -63,8 +77,8 @@ class Shrunk:
         """Draws of the coefficients, a row each."""
         component = rng.integers(len(self.means), size=count)
         found = rng.standard_normal((count, self.means.shape[1]))
-        for number, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
-            found[component == number] = mean + found[component == number] @ root.T
+        for number, (mean, ridge) in enumerate(zip(self.means, self.ridges, strict=True)):
+            found[component == number] = mean + found[component == number] @ self._root_at(ridge).T
         return found
 
 
@@ -123,10 +137,7 @@ def shrink(
     for i, ((_, spread), found) in enumerate(zip(priors, chances, strict=True)):
         logs = np.interp(marks, np.cumsum(found) - found / 2, np.log(spread.grid))
         settings[:, i] = np.random.default_rng(i).permutation(np.exp(-2 * logs))
-    precisions = plus_diagonal(
-        np.repeat(information[None], _COMPONENTS, 0), problem.ridge(settings)[:, :width]
-    )
-    roots = inverse_root(precisions)
-    means = np.array([root @ (root.T @ score) for root in roots])
-    root = inverse_root(plus_diagonal(information, ridge)[None])[0]
-    return Shrunk(means, roots, central.take(0), ridge, root)
+    ridges = problem.ridge(settings)[:, :width]
+    precisions = plus_diagonal(np.repeat(information[None], _COMPONENTS, 0), ridges)
+    means = solve_positive(precisions, np.tile(score, (_COMPONENTS, 1)))[0]
+    return Shrunk(means, information, ridges, central.take(0), ridge)

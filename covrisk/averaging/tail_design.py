@@ -11,6 +11,7 @@ from covrisk.arrays import Array
 from covrisk.errors import CovriskError
 
 #: With more units than this in a grouping, each gets only the first two columns, or only one.
+#: The first number is lowered if the columns would pass their limit.
 _MANY, _VERY_MANY = 80, 300
 
 
@@ -28,21 +29,27 @@ class Grouping:
         return self.place.start + self.columns * self.level[:, None] + np.arange(self.columns)
 
 
-def groupings_of(levels: Sequence[Array], columns: int) -> list[Grouping]:
-    """One for each `by` column, and with several, one more for what is left to each unit."""
+def _laid_out(levels: Sequence[Array], columns: int, many: int) -> list[Grouping]:
     found, start = [], 0
     each_unit = [np.arange(levels[0].size)] if len(levels) > 1 else []
     for number, level in enumerate([*levels, *each_unit]):
         count = int(level.max()) + 1
-        own = 1 if count > _VERY_MANY else 2 if count > _MANY or number == len(levels) else columns
+        own = 1 if count > _VERY_MANY else 2 if count > many or number == len(levels) else columns
         found.append(Grouping(level, own, slice(start, start + count * own)))
         start += count * own
-    if start > limits.DESIGN_COLUMNS:
-        raise CovriskError(
-            f"{levels[0].size:,} units need more than the limit of {limits.DESIGN_COLUMNS:,} "
-            "columns. Group the units more coarsely."
-        )
     return found
+
+
+def groupings_of(levels: Sequence[Array], columns: int) -> list[Grouping]:
+    """One for each `by` column, and with several, one more for what is left to each unit."""
+    for many in (_MANY, _MANY // 4):
+        found = _laid_out(levels, columns, many)
+        if found[-1].place.stop <= limits.DESIGN_COLUMNS:
+            return found
+    raise CovriskError(
+        f"{levels[0].size:,} units need more than the limit of {limits.DESIGN_COLUMNS:,} "
+        "columns. Group the units more coarsely."
+    )
 
 
 @dataclass(frozen=True)

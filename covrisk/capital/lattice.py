@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from covrisk.arrays import Array, Values, chunks, quiet, within
-from covrisk.distributions.base import Distribution, limited_mean_of
+from covrisk.distributions.base import Distribution, limited_means_on_grid
 from covrisk.distributions.counts import Counts, log_pgf
 from covrisk.distributions.parametric import take
 from covrisk.distributions.special import exp
@@ -51,7 +51,7 @@ def mean_survivals(severity: Distribution, step: Array, points: int) -> tuple[Ar
 
     Differences of these put each loss on its two nearest points so that its mean is kept.
     """
-    limited = limited_mean_of(severity, np.arange(points + 1.0)[:, None] * step).T
+    limited = limited_means_on_grid(severity, step, points).T
     fine = np.subtract(limited[:, 1:], limited[:, :-1], order="C") / step[:, None]
     return fine, (fine[:, ::2] + fine[:, 1::2]) / 2
 

@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 from typer.models import OptionInfo
 
-from covrisk import __version__
+from covrisk import __version__, progress
 from covrisk.cli.help import GroupedCommand
 from covrisk.errors import CovriskError, plain_text
 
@@ -43,7 +43,7 @@ _running = partial(_under, "Running")
 Out = Annotated[Path, Option(help="Folder for the results.", metavar="DIR")]
 Seed = Annotated[int, _running("Seed of everything random.")]
 Replicates = Annotated[int, _running("Draws or bootstrap refits; 0 for no intervals.")]
-Jobs = Annotated[int, _running("Processes to use; -1 for every core.")]
+Jobs = Annotated[int, _running("Processes to use; -1 is every core, for work long enough to gain.")]
 Scheduler = Annotated[str | None, _running("Address of a Dask scheduler to run on.")]
 Sheet = Annotated[str | None, _reading("Sheet of the workbook.")]
 Decimal = Annotated[str | None, _reading("Decimal mark, . or , if the file does not show it.")]
@@ -54,7 +54,7 @@ Encoding = Annotated[str | None, _reading("Code page, such as cp1250.")]
 def _workers(jobs: int, scheduler: str | None) -> "Workers":
     from covrisk.parallel import Workers
 
-    return Workers(jobs, scheduler, progress=None)
+    return Workers(jobs, scheduler)
 
 
 def _amount_or_column(text: str | None) -> float | str | None:
@@ -84,7 +84,7 @@ def demo(
     out: Out = Path("covrisk-demo"),
     seed: Seed = 1,
     replicates: Replicates = 399,
-    jobs: Jobs = 1,
+    jobs: Jobs = -1,
     scheduler: Scheduler = None,
 ) -> None:
     """Analyse a simulated bank from start to finish."""
@@ -171,7 +171,7 @@ def fit(
     encoding: Encoding = None,
     seed: Seed = 1,
     replicates: Replicates = 1000,
-    jobs: Jobs = 1,
+    jobs: Jobs = -1,
     scheduler: Scheduler = None,
 ) -> None:
     """Fit the default model to a file of losses, and write the TOML that repeats it."""
@@ -214,7 +214,7 @@ def fit(
 def run(
     model: Annotated[Path, Argument(help="TOML file; its paths are relative to it.")],
     out: Out,
-    jobs: Jobs = 1,
+    jobs: Jobs = -1,
     scheduler: Scheduler = None,
 ) -> None:
     """Run the analyses that a TOML file describes."""
@@ -244,7 +244,7 @@ def capital(
         int, Option(help="New draws or refits. With 0, only a saved default model has intervals.")
     ] = 0,
     seed: Seed = 1,
-    jobs: Jobs = 1,
+    jobs: Jobs = -1,
     scheduler: Scheduler = None,
 ) -> None:
     """Score a saved model."""
@@ -264,7 +264,8 @@ def main() -> None:
     # A run makes millions of small objects and few cycles, so frequent collection only costs time.
     gc.set_threshold(100_000)
     try:
-        app(prog_name="covrisk")
+        with progress.shown():
+            app(prog_name="covrisk")
     except Exception as error:
         if os.environ.get("COVRISK_TRACEBACK"):
             raise

@@ -66,6 +66,10 @@ class Distribution(quadrature.Survival):
         lower = self._lower()
         return np.minimum(x, lower) + self._layer(lower, np.maximum(x, lower))
 
+    def _lev_on_grid(self, step: Array, points: int) -> Array:
+        """The same at 0 to `points` steps, which run along a new first axis."""
+        return self._lev(np.arange(points + 1.0)[:, None] * step)
+
     def _moment(self, order: int) -> Array:
         return self._lower() ** order + self._excess_moment(self._lower(), order)
 
@@ -284,6 +288,11 @@ def mean_of(dist: Distribution) -> Array:
 def limited_mean_of(dist: Distribution, x: Values) -> Array:
     """E[min(X, x)], for finite x."""
     return dist._lev(x)
+
+
+def limited_means_on_grid(dist: Distribution, step: Array, points: int) -> Array:
+    """E[min(X, k × step)], with a row for each k from 0 to `points` and a column for each step."""
+    return dist._lev_on_grid(step, points)
 
 
 def rough_moments(dist: Distribution, x: Values) -> tuple[Array, Array]:

@@ -26,6 +26,11 @@ from covrisk.distributions.parametric import (
 from covrisk.distributions.quadrature import invert_logsf
 from covrisk.errors import CovriskError
 
+#: With this many components a mixture is smooth, and costly enough to be interpolated on a grid.
+_MANY = 48
+#: The knots lie this far apart in logs, which moves a quantile by a few parts in a million.
+_KNOT_GAP = 0.03
+
 
 class _Mixed(base.ByLimitedMean):
     """A mixture whose weights and components' values run along a last axis."""
@@ -137,6 +142,10 @@ class Mixture(_Mixed):
     def _lev(self, x: Values) -> Array:
         return self._weighted_sum([base.limited_mean_of(part, x) for part in self.components])
 
+    def _lev_on_grid(self, step: Array, points: int) -> Array:
+        each = [base.limited_means_on_grid(part, step, points) for part in self.components]
+        return self._weighted_sum(each)
+
     def _rough_moments(self, x: Values) -> tuple[Array, Array]:
         first, second = zip(*(base.rough_moments(part, x) for part in self.components), strict=True)
         return self._weighted_sum(first), self._weighted_sum(second)
@@ -210,6 +219,24 @@ class Averaged(_Mixed):
             some = take(self.family, full, (..., part))
             total = total + np.vecdot(base.limited_mean_of(some, x), self.weights[..., part])
         return total
+
+    def _lev_on_grid(self, step: Array, points: int) -> Array:
+        if self.weights.shape[-1] < _MANY:
+            return super()._lev_on_grid(step, points)
+        # Cubics between knots match the limited mean and its slope, which is the survival.
+        count = int(np.log(points) / _KNOT_GAP) + 2
+        knots = np.unique(np.append(0, np.geomspace(1, points, count).round()))
+        amounts = knots[:, None] * step
+        values = self._lev(amounts)
+        slopes = step * self._average(self._each(Distribution.sf, amounts))
+        grid = np.arange(points + 1.0)
+        left = np.minimum(knots.searchsorted(grid, side="right"), knots.size - 1) - 1
+        width = np.diff(knots)[left, None]
+        along, rise = (grid - knots[left])[:, None] / width, np.diff(values, axis=0)[left]
+        bend = (1 - along) * (width * slopes[left] - rise) - along * (
+            width * slopes[left + 1] - rise
+        )
+        return values[left] + along * (rise + (1 - along) * bend)
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         running = np.cumsum(self.weights, axis=-1)[..., :-1]

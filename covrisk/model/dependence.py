@@ -13,7 +13,9 @@ from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.regression.shocks import Dependence
-from covrisk.regression.solving.linalg import inverse_root, plus_diagonal
+from covrisk.regression.solving.layout import UnitLayout
+from covrisk.regression.solving.linalg import diagonal, inverse_root, plus_diagonal
+from covrisk.regression.solving.products import weighted_gram
 
 #: A shock's variance over the sampling variance: of a cell if its own, of a period if common.
 _OWN_SIZES = np.array([0.12, 0.35, 1.0, 4.0, 20.0])
@@ -40,15 +42,20 @@ _FEWEST_PERIODS, _MOST_PERIODS, _WORK = 10, 60, 2e8
 
 @dataclass(frozen=True)
 class _Cells:
-    """Sums by unit and period, zero where there is no cell. `pull` is information times design."""
+    """Sums by unit and period, zero where there is no cell. `pull` is information times design.
+
+    A unit uses few of a wide design's columns, so `pull` has only those that `layout` gives it.
+    """
 
     scores: Array
     information: Array
     pull: Array
+    layout: UnitLayout
 
     def merged(self, blocks: Array) -> "_Cells":
         """The sums over blocks of periods. Each row of `blocks` marks one block's periods."""
-        return _Cells(self.scores @ blocks.T, self.information @ blocks.T, blocks @ self.pull)
+        scores, information = self.scores @ blocks.T, self.information @ blocks.T
+        return _Cells(scores, information, blocks @ self.pull, self.layout)
 
     def standardised(self) -> tuple[Array, Array, Array]:
         """The root of the information, and the design and the residuals in standard errors."""
@@ -80,7 +87,7 @@ def estimate_dependence(
         Periods are numbered in time, so that ``period // per_year`` is the calendar year.
     per_year : int
     """
-    precision = design.T @ (information[:, None] * design) + penalty
+    precision = weighted_gram(design, information) + penalty
     uninformed = np.diag(precision) <= 0
     whiten = inverse_root(plus_diagonal(precision, uninformed.astype(float))[None])[0]
     heard = information > _MUTE * information.mean()
@@ -88,17 +95,19 @@ def estimate_dependence(
         return Dependence.none(design.shape[1])
     periods, place = np.unique(period[heard], return_inverse=True)
     units = np.unique(unit[heard], return_inverse=True)[1]
-    cells = _summed(scores[heard], information[heard], design[heard], units, place)
+    design = design if heard.all() else design[heard]
+    cells = _summed(scores[heard], information[heard], design, units, place)
 
-    shapes, blocks = _shapes(periods, per_year), _blocks(*cells.pull.shape)
+    shapes, blocks = _shapes(periods, per_year), _blocks(*cells.scores.shape, len(whiten))
     average = blocks / blocks.sum(axis=1, keepdims=True)
-    merged = _Cells(cells.scores, cells.information, cells.pull @ whiten).merged(blocks)
     in_cell, in_period = cells.information[cells.information > 0], cells.information.sum(axis=0)
     own = _settings(_OWN_SIZES / in_cell.mean(), len(shapes), _OWN_ABSENT)
     common = _settings(_COMMON_SIZES / in_period.mean(), len(shapes), _COMMON_ABSENT)
     if len(cells.scores) == 1:  # a lone unit's own shock is the common one
         own = _Settings(own.variances[:1], np.ones(1))
-    found = _restricted_likelihood(merged, average @ shapes @ average.T, own, common)
+    found = _restricted_likelihood(
+        cells.merged(blocks), whiten, average @ shapes @ average.T, own, common
+    )
     if found.freedom < 1:
         return Dependence.none(design.shape[1])
     prior_none = float(np.interp(periods.size, _PERIODS, _PRIOR_NONE))
@@ -106,10 +115,13 @@ def estimate_dependence(
 
 
 def _summed(scores: Array, information: Array, design: Array, unit: Array, place: Array) -> _Cells:
+    layout = UnitLayout.of(design, unit)
+    if layout.places is not None:
+        design = np.take_along_axis(design, layout.places[unit], axis=1)
     sums = np.zeros((unit.max() + 1, place.max() + 1, design.shape[1] + 2))
     rows = np.column_stack([scores, information, information[:, None] * design])
     np.add.at(sums, (unit, place), rows)
-    return _Cells(sums[..., 0], sums[..., 1], sums[..., 2:])
+    return _Cells(sums[..., 0], sums[..., 1], sums[..., 2:], layout)
 
 
 def _shapes(periods: Array, per_year: int) -> Array:
@@ -156,49 +168,52 @@ class _Likelihood:
     freedom: int
 
 
-def _grams(columns: Array, root: Array, shapes: Array, own: _Settings) -> tuple[Array, Array]:
+def _grams(
+    columns: Array, layout: UnitLayout, root: Array, shapes: Array, own: _Settings
+) -> tuple[Array, Array]:
     """For each own shock, C′V⁻¹C and log|V|, where V is the covariance without a common shock."""
-    flat = columns.reshape(-1, columns.shape[-1])
-    grams, log_determinants = [flat.T @ flat], [0.0]
+    grams, log_determinants = [layout.product(columns, columns)], [0.0]
     for shape, variances in zip(shapes, own.variances.T, strict=True):
         if not variances.any():
             continue
         # One decomposition for each unit serves every size of the shock.
         values, vectors = np.linalg.eigh(root[:, :, None] * shape * root[:, None, :])
-        turned = (vectors.transpose(0, 2, 1) @ columns).reshape(flat.shape)
+        turned = vectors.transpose(0, 2, 1) @ columns
         for variance in variances[variances > 0]:
-            spread = 1 + variance * values.ravel()
-            scaled = turned / np.sqrt(spread)[:, None]
-            grams.append(scaled.T @ scaled)
+            spread = 1 + variance * values
+            scaled = turned / np.sqrt(spread)[..., None]
+            grams.append(layout.product(scaled, scaled))
             log_determinants.append(np.log(spread).sum())
     return np.array(grams), np.array(log_determinants)
 
 
-def _penalty_rows(design: Array, residuals: Array) -> tuple[Array, Array]:
+def _penalty_rows(information: Array, score: Array) -> tuple[Array, Array]:
     """The penalty as further rows of data, for a design whose whole precision is the identity.
 
     Their residuals are those that balance the cells' scores, as they must at the fit.
     """
-    values, vectors = np.linalg.eigh(np.eye(design.shape[1]) - design.T @ design)
+    values, vectors = np.linalg.eigh(np.eye(score.size) - information)
     kept = values > _UNPENALISED
     root, directions = np.sqrt(values[kept]), vectors[:, kept].T
-    return root[:, None] * directions, -(directions @ (residuals @ design)) / root
+    return root[:, None] * directions, -(directions @ score) / root
 
 
 def _restricted_likelihood(
-    cells: _Cells, shapes: Array, own: _Settings, common: _Settings
+    cells: _Cells, whiten: Array, shapes: Array, own: _Settings, common: _Settings
 ) -> _Likelihood:
     root, design, residuals = cells.standardised()
-    periods, width = design.shape[1:]
+    periods, width = root.shape[1], len(whiten)
     columns = np.dstack([design, root[..., None] * np.eye(periods), residuals])
-    grams, log_determinant = _grams(columns, root, shapes, own)
-    rows, balance = _penalty_rows(design.reshape(-1, width), residuals.ravel())
+    grams, log_determinant = _grams(columns, cells.layout.widened(periods + 1), root, shapes, own)
+    information, score = grams[0, :width, :width], grams[0, :width, -1]
+    rows, balance = _penalty_rows(whiten.T @ information @ whiten, whiten.T @ score)
+    rows = np.linalg.solve(whiten.T, rows.T).T
     further = np.column_stack([rows, np.zeros((len(rows), periods)), balance])
     grams += further.T @ further
 
     # Integrate out the coefficients, which leaves the periods and the residuals.
     fixed, cross = grams[:, :width, :width], grams[:, :width, width:]
-    fixed = plus_diagonal(fixed, np.full(width, 1e-12))
+    fixed = plus_diagonal(fixed, 1e-12 * diagonal(fixed[0]) + 1e-100)
     left = grams[:, width:, width:] - cross.transpose(0, 2, 1) @ np.linalg.solve(fixed, cross)
     log_determinant += np.linalg.slogdet(fixed)[1]
 
@@ -224,11 +239,10 @@ def _restricted_likelihood(
 
 def _score_covariances(cells: _Cells, shapes: Array) -> Array:
     """The score's covariance from sampling, then from each own and common shape at variance one."""
-    width = cells.pull.shape[-1]
-    design = cells.standardised()[1].reshape(-1, width)
-    flat, total = cells.pull.reshape(-1, width), cells.pull.sum(axis=0)
-    own = [flat.T @ (shape @ cells.pull).reshape(flat.shape) for shape in shapes]
-    return np.array([design.T @ design, *own, *(total.T @ shapes @ total)])
+    layout, design = cells.layout, cells.standardised()[1]
+    own = [layout.product(cells.pull, shape @ cells.pull) for shape in shapes]
+    total = layout.over_units(cells.pull)
+    return np.array([layout.product(design, design), *own, *(total.T @ shapes @ total)])
 
 
 def _weighed(

@@ -18,6 +18,7 @@ from covrisk.regression.families.base import pairs
 from covrisk.regression.inference import ChiSquareMix
 from covrisk.regression.shocks import Dependence
 from covrisk.regression.sizes import SizeEstimate
+from covrisk.regression.solving.products import weighted_gram
 from covrisk.regression.solving.solver import Status
 from covrisk.tables.labels import distinct_rows
 
@@ -103,7 +104,7 @@ class SizeScores:
             np.bincount(group, scores[scale][own]),
             information,
             design,
-            total + np.diag(fit.ridge) - design.T @ (information[:, None] * design),
+            total + np.diag(fit.ridge) - weighted_gram(design, information),
             unit[first],
             period[first],
             data.calendar.per_year,

@@ -119,4 +119,5 @@ class Estimate:
 
     def row_predictors(self, coef: Array | None = None) -> list[Array]:
         """The predictors at the distinct rows, at `coef` or the fit."""
-        return self.regression.problem.rows.eta(self.solution.coef if coef is None else coef)
+        rows, coef = self.regression.problem.rows, self.solution.coef if coef is None else coef
+        return rows.predictors(coef) if coef.ndim == 2 and len(coef) else rows.eta(coef)

@@ -16,6 +16,7 @@ from covrisk.distributions.parametric import take
 from covrisk.model.results import capital_table
 from covrisk.model.source import Source
 from covrisk.parallel import single_threaded
+from covrisk.progress import tracked
 
 #: Draws are capped here, so that their differences and squares stay finite.
 LARGEST = 1e150
@@ -165,7 +166,8 @@ def with_intervals(
     es = table["es"].to_numpy().reshape(var.shape) if "es" in table else None
     ends, es_ends = np.empty((2, 2, *var.shape))
     with single_threaded():
-        for drawn in source.draws(rows, body=method != "pot", ground_up=ground_up):
+        every = source.draws(rows, body=method != "pot", ground_up=ground_up)
+        for drawn in tracked(every, len(rows), "Intervals", lambda part: part.positions.size):
             for i, level in enumerate(levels):
                 draws = capital_draws(drawn.before, var[drawn.positions, i], level, method)
                 ends[:, drawn.positions, i] = draws.ends(confidence)

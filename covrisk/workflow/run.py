@@ -110,13 +110,14 @@ class Run:
         return self.bootstrap.confidence
 
     @property
+    def where(self) -> dict[str, Any]:
+        """The arguments that say where refits run."""
+        return {"n_jobs": self.workers.n_jobs, "scheduler": self.workers.scheduler}
+
+    @property
     def spread(self) -> dict[str, Any]:
         """The arguments of an analysis that refits many times."""
-        return {
-            "seed": self.seed,
-            "n_jobs": self.workers.n_jobs,
-            "scheduler": self.workers.scheduler,
-        }
+        return {"seed": self.seed, **self.where}
 
     def step(self, kind: type[Wanted]) -> Wanted | None:
         """The run's step of a kind, for a step that follows another's options."""

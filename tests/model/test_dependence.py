@@ -27,31 +27,35 @@ def solved(y, information, design, penalty):
     return information * (y - design @ coef), covariance
 
 
-def test_the_likelihood_and_the_sandwich_are_those_of_the_dense_matrices():
+@pytest.mark.parametrize("each_unit", [0, 4])
+def test_the_likelihood_and_the_sandwich_are_those_of_the_dense_matrices(each_unit):
     rng = np.random.default_rng(0)
-    unit, period = np.indices((3, 8)).reshape(2, -1)[:, rng.random(24) < 0.8]
+    unit, period = np.indices((6, 8)).reshape(2, -1)[:, rng.random(48) < 0.8]
     size = unit.size
     information, y = rng.uniform(1, 4, size), rng.normal(size=size)
-    design, penalty = rng.normal(size=(size, 3)), np.diag([0.0, 0.0, 5.0])
+    own_columns = [np.eye(6)[unit] * rng.normal(size=(size, 1)) for _ in range(each_unit)]
+    design = np.hstack([rng.normal(size=(size, 3)), *own_columns])
+    penalty = np.diag([0.0, 0.0, 5.0, *[2.0] * 6 * each_unit])
     scores, covariance = solved(y, information, design, penalty)
     root = np.linalg.cholesky(covariance)
     shapes = dependence._shapes(np.arange(8), 4)
     settings = dependence._settings(np.array([0.3]), len(shapes), 0.5)
-    cells = dependence._summed(scores, information, design @ root, unit, period)
-    found = dependence._restricted_likelihood(cells, shapes, settings, settings)
+    cells = dependence._summed(scores, information, design, unit, period)
+    assert (cells.layout.places is None) == (each_unit == 0)
+    found = dependence._restricted_likelihood(cells, root, shapes, settings, settings)
 
     own = shapes[1][np.ix_(period, period)] * (unit[:, None] == unit)
     yearly = period[:, None] // 4 == period // 4
     inverse = np.linalg.inv(np.diag(1 / information) + 0.3 * own + 0.3 * yearly)
     precision, pulled = design.T @ inverse @ design + penalty, design.T @ inverse @ y
     squares = y @ inverse @ y - pulled @ np.linalg.solve(precision, pulled)
-    determinant = np.linalg.det(precision @ covariance) / np.linalg.det(inverse / information)
+    determinant = np.linalg.det(precision) / np.linalg.det(inverse / information)
     assert found.squares[2, 5] == pytest.approx(squares)
     assert found.log_determinant[2, 5] == pytest.approx(np.log(determinant))
     assert found.freedom == size - 2
     parts = estimate_dependence(scores, information, design, penalty, unit, period, 4).parts
     pull = information[:, None] * design
-    assert_allclose(parts[[2, 10]], [pull.T @ own @ pull, pull.T @ yearly @ pull])
+    assert_allclose(parts[[2, 10]], [pull.T @ own @ pull, pull.T @ yearly @ pull], atol=1e-12)
 
 
 @pytest.mark.parametrize(("units", "periods", "per_year"), [(1, 60, 1), (6, 48, 4), (3, 240, 12)])

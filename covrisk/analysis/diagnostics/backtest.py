@@ -202,7 +202,7 @@ def backtest(
             'covariates="actual".'
         )
     one = partial(_one_origin, refitters, data, carried, slow, settle_seed(seed), trend)
-    results = list(Workers(n_jobs, scheduler).map(one, list(origins)))
+    results = list(Workers(n_jobs, scheduler).map(one, list(origins), "Backtest"))
     reasons = {
         data.calendar.label(int(data.calendar.of_time(t))): r
         for t, r in zip(origins, results, strict=True)

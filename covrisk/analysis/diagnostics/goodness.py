@@ -16,6 +16,9 @@ from covrisk.tables.marks import WEIGHT, weights_in
 from covrisk.uncertainty import refits
 
 TESTS = ("ks", "ad", "ad_upper")
+#: With more coefficients, refits keep the fit's smoothness. Choosing it again would take most of
+#: their time, and moves a p-value less than another seed does.
+_MOST_RESELECTED = 128
 
 
 def statistics(exponential: Array, weights: Array | None = None) -> Array:
@@ -65,7 +68,8 @@ def goodness_of_fit(
 ) -> pd.DataFrame:
     """Test a severity by Kolmogorov–Smirnov, Anderson–Darling and upper-tail Anderson–Darling.
 
-    Each simulated sample is refitted, so the p-values allow for estimation and truncation.
+    Each simulated sample is refitted, so the p-values allow for estimation and truncation. With
+    more than 128 coefficients, the refits keep the smoothness of the main fit.
 
     Parameters
     ----------
@@ -85,16 +89,22 @@ def goodness_of_fit(
 
 
 def severity_tests(
-    fit: SizeEstimate, replicates: int, seed: int | None, workers: Workers, by: By = None
+    fit: SizeEstimate,
+    replicates: int,
+    seed: int | None,
+    workers: Workers,
+    by: By = None,
+    label: str = "Tests of the severity",
 ) -> pd.DataFrame:
-    """The table of `goodness_of_fit`."""
+    """The table of `goodness_of_fit`. Progress is shown under `label`, if it is not empty."""
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
     groups, table = groups_of(fit.data, by)
     groups = groups[fit.regression.order]
-    refitter = refits.size_refitter(fit, settle_seed(seed), True, None)
+    reselect = fit.solution.coef.size <= _MOST_RESELECTED
+    refitter = refits.size_refitter(fit, settle_seed(seed), reselect, None)
     observed = _by_group(fit, fit.depths(), groups)
     tasks = refits.batches(replicates, refitter.problem)
-    simulated = workers.map(partial(_simulated, fit, refitter, groups), tasks)
+    simulated = workers.map(partial(_simulated, fit, refitter, groups), tasks, label)
     p_values = refits.p_values(observed, np.concatenate(list(simulated)), replicates)
     table["n"] = np.bincount(groups)
     for i, name in enumerate(TESTS):

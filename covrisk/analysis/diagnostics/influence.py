@@ -1,18 +1,41 @@
 """Which single losses move capital most."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from covrisk.arrays import Array
 from covrisk.capital.compound import check_levels
 from covrisk.data.labels import plain
+from covrisk.data.panel import Panel
 from covrisk.data.periods import PeriodLike
 from covrisk.errors import CovriskError, check_count, warn
 from covrisk.model.results import beside, value_at_risk
-from covrisk.model.source import Result, source_of
+from covrisk.model.source import Refitter, Result, source_of
+from covrisk.parallel import Scheduler, Workers
+
+
+def _without(
+    refit: Refitter, data: Panel, rows: pd.DataFrame, level: float, position: int
+) -> Array | str:
+    """The rows' VaRs from a refit without one loss, or why there is none."""
+    kept = np.arange(len(data.losses)) != position
+    try:
+        fewer = data.select(np.ones(len(data.cells), dtype=bool), kept)
+        return value_at_risk(refit(fewer), rows, level)
+    except CovriskError as error:
+        return str(error)
 
 
 def influence(
-    fit: Result, top: int = 10, *, level: float = 0.999, period: PeriodLike | None = None
+    fit: Result,
+    top: int = 10,
+    *,
+    level: float = 0.999,
+    period: PeriodLike | None = None,
+    n_jobs: int = 1,
+    scheduler: Scheduler = None,
 ) -> pd.DataFrame:
     """The `top` losses whose removal changes capital most, each confirmed by a full refit.
 
@@ -25,6 +48,8 @@ def influence(
         The model to examine.
     level : float
         The level of the VaR, such as 0.999.
+    n_jobs, scheduler
+        Where to run the refits, as for `bootstrap`.
 
     Returns
     -------
@@ -41,20 +66,17 @@ def influence(
     fitted = refit(data)
     var = value_at_risk(fitted, rows, level)
     ranked = fitted.suspects(rows, var, level, top)
+    without = partial(_without, refit, data, rows, level)
     found = []
-    for position in ranked:
-        fewer = data.select(
-            np.ones(len(data.cells), dtype=bool), np.arange(len(losses)) != position
-        )
-        try:
-            without = value_at_risk(refit(fewer), rows, level)
-        except CovriskError as error:
-            warn(f"Without row {losses.index[position]} the model cannot be fitted: {error}")
-            without = np.full(var.size, np.nan)
+    for position, result in zip(
+        ranked, Workers(n_jobs, scheduler).map(without, list(ranked), "Influence"), strict=True
+    ):
+        if isinstance(result, str):
+            warn(f"Without row {losses.index[position]} the model cannot be fitted: {result}")
+            result = np.full(var.size, np.nan)
         own = data.unit_of(rows) == data.unit_of(losses.iloc[[position]])
-        found.append(
-            (without.sum(), without[own].sum() / var[own].sum() - 1 if var[own].any() else np.nan)
-        )
+        change = result[own].sum() / var[own].sum() - 1 if var[own].any() else np.nan
+        found.append((result.sum(), change))
     totals, unit_change = np.array(found).T
     identity = plain(losses.iloc[ranked][[*data.by, "period", data.amount]])
     identity.insert(0, "row", losses.index[ranked])

@@ -1,5 +1,7 @@
 """Residuals of both halves, and what can be read from them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,8 +13,8 @@ from covrisk.errors import check_choice, check_count, check_probability
 from covrisk.model.fitted import loss_residuals
 from covrisk.model.halves import By, FitOrHalf, frequency_of, groups_of, severity_of
 from covrisk.model.source import Result, source_of
-from covrisk.parallel import settle_seed, stream
-from covrisk.regression.counts import FrequencyFit
+from covrisk.parallel import Scheduler, Workers, settle_seed, stream
+from covrisk.regression.counts import CountEstimate, FrequencyFit
 from covrisk.regression.solving.solver import Status
 from covrisk.tables.marks import weights_in
 from covrisk.uncertainty import refits
@@ -119,7 +121,24 @@ def _chi_squared(counts: Counts, y: Array, ends: Array) -> Array:
     return ((seen - expected) ** 2 / np.maximum(expected, 1e-9)).sum(axis=0)
 
 
-def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> pd.DataFrame:
+def _simulated(
+    half: CountEstimate, refitter: refits.Refitter, ends: Array, numbers: slice
+) -> Array:
+    """Both statistics, for each of some refits that converged."""
+    drawn, solution = refitter(numbers)
+    good = solution.status != Status.FAILED
+    refit, drawn = half.fitted(solution.coef[good]), drawn[good]
+    return np.transpose([_pearson(refit, drawn), _chi_squared(refit, drawn, ends)])
+
+
+def dispersion(
+    fit: FitOrHalf,
+    replicates: int = 499,
+    seed: int | None = 0,
+    *,
+    n_jobs: int = 1,
+    scheduler: Scheduler = None,
+) -> pd.DataFrame:
     """Whether counts vary more than their model allows.
 
     Returns one row: `dispersion` (Pearson's statistic over its degrees of freedom; 1 is right),
@@ -136,6 +155,8 @@ def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> p
         The number of refits to simulated data.
     seed : int
         The seed of the simulation.
+    n_jobs, scheduler
+        Where to run the refits, as for `bootstrap`.
     """
     half = frequency_of(fit)
     replicates = check_count("replicates", replicates, 1, limits.REPLICATES)
@@ -143,12 +164,9 @@ def dispersion(fit: FitOrHalf, replicates: int = 499, seed: int | None = 0) -> p
     refitter = refits.count_refitter(half, settle_seed(seed), False)
     ends = _classes(counts, y)
     observed = np.array([_pearson(counts, y), _chi_squared(counts, y, ends)])
-    simulated = []
-    for numbers in refits.batches(replicates, refitter.problem):
-        drawn, solution = refitter(numbers)
-        good = solution.status != Status.FAILED
-        refit, drawn = half.fitted(solution.coef[good]), drawn[good]
-        simulated.append(np.transpose([_pearson(refit, drawn), _chi_squared(refit, drawn, ends)]))
+    refitted = partial(_simulated, half, refitter, ends)
+    tasks = refits.batches(replicates, refitter.problem)
+    simulated = list(Workers(n_jobs, scheduler).map(refitted, tasks, "Dispersion"))
     p_values = refits.p_values(observed, np.concatenate(simulated), replicates)
     # A negative binomial size explains none of the counts, so it costs them no freedom.
     mean_edf = half.estimated - (half.model.family == "negbin")

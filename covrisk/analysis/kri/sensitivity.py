@@ -13,6 +13,7 @@ from covrisk.data.periods import PeriodLike
 from covrisk.model.results import Column, beside
 from covrisk.model.scope import Change, Scope, is_numeric
 from covrisk.model.source import Result, Source, source_of
+from covrisk.progress import tracked
 from covrisk.tables.columns import RowsLike
 
 
@@ -95,9 +96,8 @@ def kri_table(
     warn_of_collinearity(fit.scope.data, fit.scope.kris)
     p_values = [fit.p_value(kri) for kri in shifts]
     tables = []
-    for (kri, change), p_value, p_adjusted in zip(
-        changes.items(), p_values, adjusted(p_values, "holm"), strict=True
-    ):
+    tests = zip(changes.items(), p_values, adjusted(p_values, "holm"), strict=True)
+    for (kri, change), p_value, p_adjusted in tracked(tests, len(changes), "Sensitivities"):
         warn_of_range(fit.scope, rows, change, [kri])
         found = effect(change)
         size = _size_of_shift(fit.scope, rows, kri, change)

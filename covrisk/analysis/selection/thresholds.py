@@ -15,6 +15,7 @@ from covrisk.data.inflation import PRICE_FACTOR
 from covrisk.data.loss_data import LossData, loss_data_of, panel_of
 from covrisk.errors import CovriskError, warn
 from covrisk.parallel import Workers
+from covrisk.progress import tracked
 from covrisk.regression.binding import variables_of
 from covrisk.regression.sizes import Severity, SizeEstimate, fit_sizes, formulas_of
 from covrisk.tables.marks import warn_if_capped
@@ -142,7 +143,7 @@ def recommend_threshold(
     replicates, seed
         For each candidate's test.
     """
-    evidence, fit, reason, losses = _search(data, amount, severity, replicates, seed)
+    evidence, fit, reason, losses = _search(data, amount, severity, replicates, seed, Workers())
     tails, verdict = compare_tails(
         fit, panel_of(data) if isinstance(data, LossData) else None, losses
     )
@@ -150,9 +151,9 @@ def recommend_threshold(
     return ThresholdChoice(threshold, f"{reason} {verdict}", evidence, tails)
 
 
-def threshold_evidence(data: LossData, seed: int) -> pd.DataFrame:
+def threshold_evidence(data: LossData, seed: int, workers: Workers) -> pd.DataFrame:
     """The `evidence` of `recommend_threshold`, without the work of comparing other tails."""
-    return _search(data, data.amount, None, _REPLICATES, seed)[0]
+    return _search(data, data.amount, None, _REPLICATES, seed, workers)[0]
 
 
 def _search(
@@ -161,6 +162,7 @@ def _search(
     severity: Severity | None,
     replicates: int,
     seed: int | None,
+    workers: Workers,
 ) -> tuple[pd.DataFrame, SizeEstimate, str, int]:
     """The evidence, the chosen fit and the reason for it, and the number of usable losses."""
     severity = severity or (
@@ -179,14 +181,15 @@ def _search(
         raise CovriskError(f"{len(table)} losses are too few to choose a threshold from. Give one.")
     rows: list[tuple[float | str, ...]] = []
     fits: list[SizeEstimate] = []
-    for threshold in _candidates(_as_recorded(data, table, amount)):
+    candidates = _candidates(_as_recorded(data, table, amount))
+    for threshold in tracked(candidates, candidates.size, "Thresholds"):
         model = severity.replace(threshold=threshold, treatment="excess")
         thresholds = Thresholds(threshold)
         if isinstance(data, LossData):
             thresholds = panel_of(data).thresholds(threshold)
         try:
             fit = fit_sizes(model, table[table[amount] > thresholds.at(table)], amount, thresholds)
-            p_value = severity_tests(fit, replicates, seed, Workers())["ad_p"][0]
+            p_value = severity_tests(fit, replicates, seed, workers, label="")["ad_p"][0]
         except CovriskError:
             if not rows:
                 raise

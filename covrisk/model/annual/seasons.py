@@ -12,6 +12,7 @@ from covrisk.errors import CovriskError
 from covrisk.model.adapters import CountModel
 from covrisk.model.annual.followers import unmixing
 from covrisk.model.scope import is_numeric
+from covrisk.regression.estimate import Estimate
 from covrisk.regression.sizes import SizeEstimate
 from covrisk.regression.solving.problem import Rows
 from covrisk.tables.labels import CLOCK
@@ -36,7 +37,11 @@ def _repeating(data: Panel, name: str) -> pd.Series | None:
     """A covariate's value by unit and season, if it is the same every year but not all year."""
     cells, per_year = data.cells, data.calendar.per_year
     units = data.unit_of(cells)
-    values = cells[name].groupby(units * per_year + season_of(data, cells))
+    places = units * per_year + season_of(data, cells)
+    # Most covariates already differ between the years of the first cell's unit and season.
+    if len(set(cells[name].array[places == places[0]].dropna())) > 1:
+        return None
+    values = cells[name].groupby(places)
     if values.size().median() < _REPEATS or values.nunique().max() > 1:
         return None
     return values.first() if cells[name].groupby(units).nunique().max() > 1 else None
@@ -82,6 +87,15 @@ class SeasonalColumns:
         return moved
 
 
+def _only_trends(half: CountModel | SizeEstimate) -> bool:
+    """Whether time enters only as `time` or `s(time)`, which have no yearly cycle."""
+    if not isinstance(half, Estimate):
+        return False
+    formulas = [design.formula for design in half.regression.designs.values()]
+    factors = [f for formula in formulas for f in (*formula.factors.values(), *formula.smooths)]
+    return all(f.label in ("time", "s(time)") for f in factors if "time" in f.variables)
+
+
 @dataclass(frozen=True, eq=False)
 class Seasons(SeasonalColumns):
     """The same for one half of an explicit model, whose terms in time may have a yearly cycle."""
@@ -97,10 +111,10 @@ class Seasons(SeasonalColumns):
     @cached_property
     def cyclic(self) -> Array:
         """Which columns of `_raw` are functions of time that repeat each year."""
+        if "time" not in self.variables or _only_trends(self.half):
+            return np.zeros(0, dtype=bool)
         times = self.sample["time"]
         sample = self.sample[times <= times.max() - 1] if np.ptp(times) >= 1 else self.sample
-        if "time" not in self.variables:
-            return np.zeros(0, dtype=bool)
         now = self._raw(sample)
         try:
             period, year = (

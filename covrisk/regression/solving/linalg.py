@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from covrisk.arrays import Array
+from covrisk.regression.solving.arrow import factors_of
 
 
 def diagonal(matrices: Array) -> Array:
@@ -37,7 +38,7 @@ def make_positive(matrices: Array) -> Array:
     """The matrices, with any that is not positive definite made so."""
     # Random effects leave the information singular, which rounding alone would make indefinite.
     lifted = plus_diagonal(matrices, 1e-12 * np.abs(diagonal(matrices)) + 1e-100)
-    for matrix in lifted:
+    for matrix in () if factors_of(lifted) else lifted:
         if lapack.dpotrf(matrix.T, lower=True, clean=False)[1]:
             matrix[:] = _reflect(matrix)
     return lifted
@@ -47,6 +48,8 @@ def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     """Solutions that point uphill, and whether each matrix was positive definite."""
     solutions = np.empty_like(vectors)
     positive = np.ones(len(vectors), dtype=bool)
+    if factors := factors_of(matrices):
+        return np.array([f.solve(v) for f, v in zip(factors, vectors, strict=True)]), positive
     for i, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
         # The transpose is the same matrix, already in the order that LAPACK wants.
         _, solutions[i], failed = lapack.dposv(matrix.T, vector, lower=True)
@@ -58,6 +61,8 @@ def solve_positive(matrices: Array, vectors: Array) -> tuple[Array, Array]:
 
 def inverse_root(matrices: Array) -> Array:
     """R such that R R′ is the inverse of each matrix, made positive definite if need be."""
+    if factors := factors_of(matrices):
+        return np.array([factor.inverse_root() for factor in factors])
     roots = np.empty_like(matrices)
     for i, matrix in enumerate(matrices):
         factor, failed = lapack.dpotrf(matrix.T, lower=True)
@@ -69,5 +74,7 @@ def inverse_root(matrices: Array) -> Array:
 
 def inverse(matrices: Array) -> Array:
     """The inverse of each matrix, made positive definite if need be."""
+    if factors := factors_of(matrices):
+        return np.array([factor.inverse() for factor in factors])
     roots = inverse_root(matrices)
     return roots @ roots.transpose(0, 2, 1)

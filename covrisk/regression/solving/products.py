@@ -203,3 +203,9 @@ def arranged(matrices: Sequence[Array]) -> list[Dense] | list[Tiled]:
     if rows.shape[1] < _SHORTEST:
         return dense
     return [_tiled(x, own, rows, place) for x, own in zip(matrices, used, strict=True)]
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """X′WX for one set of weights."""
+    design: Products = arranged([matrix])[0]
+    return design.cross(weights[None], design)[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from covrisk.arrays import Array, Values, within
 from covrisk.regression.families.counts import NegativeBinomialFamily
+from covrisk.regression.solving.arrow import Arrow, diagonal_block
 from covrisk.regression.solving.linalg import (
     diagonal,
     inverse,
@@ -28,6 +29,8 @@ _WIDEST = 40
 _GRID, _POLISHING_STEPS = np.linspace(0.0, 1.0, 41), 4
 #: A polishing step this short leaves an error of about its square.
 _POLISHED = 1e-2
+#: The step in log strength for differences, long enough to rise above rounding where it is flat.
+_NUDGE = 0.05
 #: A first strength, as a share of the term's largest information.
 _FIRST_SHARE = 0.05
 #: The solver's steps during which a strength may move any distance.
@@ -51,9 +54,12 @@ def reach_at(step: int) -> float:
     return 50.0 if step <= _FREE_STEPS else max(2.0 * 0.8 ** (step - _FREE_STEPS), 1e-9)
 
 
-def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tuple[Array, Array]:
+def select(
+    problem: Problem, point: Point, strengths: Array, reach: float, first: bool = True
+) -> tuple[Array, Array]:
     """Update each penalty in turn, by at most `reach` in logs.
 
+    A very wide term's whole range is searched only the `first` time, since that is costly.
     Returns the strengths, and how far any term's degrees of freedom moved.
     """
     information = make_positive(problem.information(point, walls=True))
@@ -61,8 +67,22 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
     # The quadratic approximation's gradient at zero, so that its maximum is covariance @ score.
     score = multiply(information, point.coef) + point.gradient
     strengths, moved = strengths.copy(), np.zeros(len(strengths))
+    block = diagonal_block(information)
     for i, penalty in enumerate(problem.penalties):
         own, old = penalty.columns, strengths[:, i, None].copy()
+        now = np.log(old[:, 0])
+        low, high = _log_range(diagonal(information)[:, own] / penalty.weights, now, reach)
+        if penalty.df is None and np.ndim(penalty.weights) == 0 and _is_block(own, block):
+            others_only = problem.ridge(strengths * (np.arange(strengths.shape[1]) != i))
+            for row, matrix in enumerate(plus_diagonal(information, others_only)):
+                arrow = Arrow.of(matrix, own)
+                start, limits = None if first else now[row], (low[row], high[row])
+                strengths[row, i] = np.exp(_search_block(arrow, score[row], start, *limits))
+            shrunk = old[:, 0] * diagonal(covariance)[:, own].sum(axis=1)
+            covariance = inverse(plus_diagonal(information, problem.ridge(strengths)))
+            shrunk -= strengths[:, i] * diagonal(covariance)[:, own].sum(axis=1)
+            moved = np.maximum(moved, np.abs(shrunk))
+            continue
         # Along these directions the term is a set of independent normal means. In each, the data
         # give the information `known` and the score `signal`.
         variances, vectors = _directions(covariance[:, own, own], penalty.weights)
@@ -72,9 +92,6 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
         others = None
         if isinstance(penalty.weights, np.ndarray):
             others = np.maximum(problem.ridge(strengths)[:, own] / penalty.weights - old, 0.0)
-
-        now = np.log(old[:, 0])
-        low, high = _log_range(diagonal(information)[:, own] / penalty.weights, now, reach)
         new = np.exp(_search(known, signal**2, others, penalty.df, now, low, high))[:, None]
         strengths[:, i] = new[:, 0]
         # A direction's degrees of freedom are known / (known + strength).
@@ -85,6 +102,41 @@ def select(problem: Problem, point: Point, strengths: Array, reach: float) -> tu
             shrink = (new - old) / (variances**2 * (known + new))
             covariance -= (through * (shrink * variances)[:, None]) @ through.transpose(0, 2, 1)
     return strengths, moved
+
+
+def _is_block(columns: slice, block: slice | None) -> bool:
+    """Whether a term is most of the diagonal block, and so too wide for its eigenvalues."""
+    if block is None or columns.start < block.start or columns.stop > block.stop:
+        return False
+    return bool(2 * (columns.stop - columns.start) > block.stop - block.start)
+
+
+def _block_evidence(arrow: Arrow, score: Array, logs: Array) -> Array:
+    """`log_evidence` at some log strengths, for the block of an arrow that has no penalty on it."""
+    found = np.full(logs.size, -np.inf)
+    for i, log in enumerate(logs):
+        if factor := arrow.factor(np.exp(log)):
+            found[i] = score @ factor.solve(score) - factor.log_determinant + factor.root.size * log
+    return found / 2
+
+
+def _search_block(arrow: Arrow, score: Array, now: float | None, low: float, high: float) -> float:
+    """As `_search`, with each value worked out afresh and derivatives from their differences."""
+    grid = low + (high - low) * _GRID[::2]
+    best = (
+        grid[_block_evidence(arrow, score, grid).argmax()]
+        if now is None
+        else min(max(now, low), high)
+    )
+    gap = grid[1] - grid[0]
+    low, high = max(low, best - gap), min(high, best + gap)
+    for _ in range(_POLISHING_STEPS):
+        before, here, after = _block_evidence(arrow, score, best + _NUDGE * np.arange(-1, 2))
+        step = _NUDGE * (after - before) / 2 / (abs(after - 2 * here + before) + _TINY)
+        best, last = within(best + np.nan_to_num(step), low, high), best
+        if abs(best - last) < _POLISHED:
+            break
+    return float(best)
 
 
 def _directions(covariance: Array, weights: Values) -> tuple[Array, Array]:
@@ -106,6 +158,11 @@ def log_evidence(
 
     `score` is the quadratic approximation's gradient at zero. The other terms keep their `ridge`.
     """
+    if _is_block(place, diagonal_block(information[None])):
+        others_only = ridge.copy()
+        others_only[place] = 0.0
+        arrow = Arrow.of(plus_diagonal(information, others_only), place)
+        return _block_evidence(arrow, score, np.log(strengths))
     covariance = inverse(plus_diagonal(information, ridge)[None])[0]
     variances, vectors = np.linalg.eigh(covariance[place, place])
     variances = np.maximum(variances, 1e-200)

@@ -208,7 +208,9 @@ class _Search:
     def choose_strengths(self, here: Point, count: int, tolerance: float) -> Array:
         """Update the penalties' strengths. Returns whether each problem's have settled."""
         strengths, reach = self.strengths[self.active], smoothing.reach_at(count)
-        self.strengths[self.active], moved = smoothing.select(self.problem, here, strengths, reach)
+        self.strengths[self.active], moved = smoothing.select(
+            self.problem, here, strengths, reach, count == 1
+        )
         # The tolerance is on the scale of a squared step, and `moved` on that of a step.
         return moved < 3 * np.sqrt(tolerance)
 

@@ -35,9 +35,10 @@ _QQ_TITLES = {
 }
 
 
-def _dispersion(fit: cr.LossFit, replicates: int, seed: int | None) -> pd.DataFrame:
+def _dispersion(run: Run, replicates: int) -> pd.DataFrame:
     """The test of dispersion. If it rejects, the advice depends on what has been tried."""
-    table, counts = cr.dispersion(fit, replicates, seed), frequency_of(fit)
+    fit = run.regressions
+    table, counts = cr.dispersion(fit, replicates, **run.spread), frequency_of(fit)
     if counts.poisson_limit:
         advice = (
             "Some counts lie far from their fitted means, in a way that a negative binomial does "
@@ -78,7 +79,10 @@ class Diagnostics(Section, Step):
         """A check that these data cannot support is reported, and does not stop the run."""
         if self.influence:  # It is of the answer itself, and the others are of the regressions.
             try:
-                yield "influence", cr.influence(run.fit, self.influence, level=run.level)
+                yield (
+                    "influence",
+                    cr.influence(run.fit, self.influence, level=run.level, **run.where),
+                )
             except CovriskError as error:
                 warn(f"The check 'influence' could not be made. {error}")
         if run.averaged and "terms" in run.skipped:
@@ -94,13 +98,15 @@ class Diagnostics(Section, Step):
         yield "qq_counts", lambda: cr.qq_table(fit.frequency, seed=run.seed)
         if replicates:
             yield "goodness_of_fit", lambda: cr.goodness_of_fit(fit, replicates, **run.spread)
-            yield "dispersion", lambda: _dispersion(fit, replicates, run.seed)
+            yield "dispersion", lambda: _dispersion(run, replicates)
         if self.thresholds:
             yield "mean_excess", lambda: cr.mean_excess(run.data)
             yield (
                 "thresholds",
                 lambda: (
-                    run.choice.evidence if run.choice else threshold_evidence(run.data, run.seed)
+                    run.choice.evidence
+                    if run.choice
+                    else threshold_evidence(run.data, run.seed, run.workers)
                 ),
             )
         if self.treatments:
