@@ -1,7 +1,5 @@
 """Data and models that several test files use."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +40,6 @@ def yearly_losses(sizes, seed=0, xi=0.5, beta=100.0):
     return pd.DataFrame(
         {"line": lines, "date": years, "loss": gpd_losses(lines.size, xi, beta, seed)}
     )
-
-
-def command(*arguments, cwd=None):
-    line = [sys.executable, "-m", "covrisk", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, encoding="utf-8", cwd=cwd, check=False)
 
 
 def register(counts, periods=tuple(range(2005, 2025)), seed=0, mu=10.0, sigma=1.0):

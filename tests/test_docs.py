@@ -15,7 +15,7 @@ import covrisk as cr
 from covrisk import limits
 from covrisk.workflow import schema
 from covrisk.workflow.toml_file import validate
-from tests.manual import Page, numbers_in
+from tests.manual import BLOCK, Page, numbers_in
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,7 +54,7 @@ def check_tutorial(page, bank):
     assert page.shown("cr.dispersion")["dispersion"].item() == pytest.approx(1, abs=0.15)
     assert covered(page.capital, bank.capital()["var"]) > 0.9
     assert_true_kri_effects(page.effects)
-    firm, lines = page.shown("cr.Firm").iloc[0], page.shown("capital.query")["var"]
+    firm, lines = page.firm.iloc[0], page.shown("capital.query")["var"]
     assert firm["sum_of_var"] == pytest.approx(lines.sum(), rel=1e-3)
     assert lines.max() < firm["var"] < lines.sum()
 
@@ -68,10 +68,10 @@ def check_kri_sensitivity(page, bank):
         return page.fit.capital(at=rows)["var"].to_numpy()
 
     stressed = now.assign(downtime=now["downtime"] + bank.kris["downtime"].std(), turnover=2.0)
-    assert_allclose(page.shown("cr.stress")["var_shifted"], var_at(stressed), rtol=2e-3)
-    reached = now.assign(turnover=page.shown("cr.reverse_stress")["value"].to_numpy())
+    assert_allclose(page.stressed["var_shifted"], var_at(stressed), rtol=2e-3)
+    reached = now.assign(turnover=page.needed["value"].to_numpy())
     assert_allclose(var_at(reached), 0.9 * var_at(now), rtol=1e-3)
-    parts = page.shown("cr.attribution").groupby("line")["change"].sum()
+    parts = page.parts.groupby("line")["change"].sum()
     assert_allclose(parts, var_at(now) - var_at(bank.kris.query("period == '2020Q4'")), rtol=1e-2)
     assert set(page.chosen.query("selected")["kri"]) == {"downtime", "turnover"}
     # With the true drivers in the model, the KRI that only follows them is not selected.
@@ -80,35 +80,35 @@ def check_kri_sensitivity(page, bank):
 
 def check_time_varying_var(page, bank):
     exact = page.fit.capital()["var"]
-    levels = page.shown("fit.capital(level").groupby("level")["var"]
+    levels = page.capital.groupby("level")["var"]
     assert_allclose(levels.get_group(0.999), exact, rtol=1e-3)
     assert (levels.get_group(0.99).to_numpy() < exact).all()
 
-    parameters = page.shown("boot.parameters")
+    parameters = page.parameters
     for name, truth in (("xi", bank.truth["xi"]), ("beta", bank.truth["beta"])):
         assert truth.between(parameters[f"{name}_lower"], parameters[f"{name}_upper"]).mean() > 0.85
     # A Poisson fit expects as many losses as it saw, and a cell's rate is for four quarters.
     assert parameters["rate"].sum() / 4 == pytest.approx((bank.losses["loss"] > 1e5).sum())
     rate, xi, beta = (parameters[name] for name in ("rate", "xi", "beta"))
     closed_form = stats.genpareto.isf(0.001 / rate, xi, 1e5, beta)
-    assert_allclose(page.shown("paper.capital")["var"], closed_form)
+    assert_allclose(page.published["var"], closed_form)
 
     totals = page.result.forecasts["total"]
     assert totals.sum() == pytest.approx(bank.losses.query("date >= '2024'")["loss"].sum())
     ours = cr.LossModel(cr.Frequency("line + downtime"), page.model.severity).fit(page.fit.data)
-    assert_allclose(page.shown("cr.LossModel(theirs")["var"], ours.capital()["var"], rtol=1e-4)
+    assert_allclose(page.mixed["var"], ours.capital()["var"], rtol=1e-4)
 
 
 def check_severity(page, bank):
     fitted = page.sev.predict({"line": "Retail Banking", "turnover": 0.5}).iloc[0]
     lognormal = stats.lognorm(fitted["sigma"], scale=np.exp(fitted["mu"]))
     seen = lognormal.sf(1e5)
-    beyond, quantile, mean, draws = page.shown("dist.sf")
+    beyond, quantile, mean, draws = page.beyond, page.quantile, page.mean, page.draws
     assert_allclose([beyond, quantile], [lognormal.sf(1e7) / seen, lognormal.isf(0.001 * seen)])
     assert stats.kstest(draws, lambda x: 1 - lognormal.sf(x) / seen).pvalue > 0.01
     # The largest loss in 1,000 years plus the mean total is close to VaR.
     approximation = lognormal.isf(0.001 / 25 * seen) + 25 * mean
-    assert page.shown("cr.Poisson(25)") == pytest.approx(approximation, rel=0.05)
+    assert page.var == pytest.approx(approximation, rel=0.05)
 
     statistic = 2 * (page.sev.loglik - page.simpler.loglik)
     ratio = page.shown("cr.likelihood_ratio").iloc[0]
@@ -119,7 +119,7 @@ def check_severity(page, bank):
 
 
 def check_firm_wide(page, bank):
-    total, parts = page.shown("firm.capital").iloc[0], page.shown("firm.allocate")
+    total, parts = page.total.iloc[0], page.parts
     lines = page.fit.capital().query("period == '2025Q4'")["var"]
     assert total["sum_of_var"] == pytest.approx(lines.sum(), rel=1e-3)
     assert total["diversification"] == pytest.approx(1 - total["var"] / total["sum_of_var"])
@@ -127,16 +127,16 @@ def check_firm_wide(page, bank):
     scored = parts["line"] == "Retail Banking"
     assert_allclose(parts["adjustment"], 0.1 * scored * parts["allocated"])
     # The bank's lines are independent.
-    assert_allclose(page.shown("firm.correlation"), np.eye(len(lines)), atol=0.4)
-    assert_true_kri_effects(page.shown("firm.sensitivity"))
+    assert_allclose(page.firm.correlation, np.eye(len(lines)), atol=0.4)
+    assert_true_kri_effects(page.effect)
 
     assert page.cyber.severity.ppf(0.99) == pytest.approx(50e6)
-    with_cyber = page.shown("scenarios=")["sum_of_var"].item()
+    with_cyber = page.with_cyber["sum_of_var"].item()
     assert with_cyber == pytest.approx(lines.sum() + page.cyber.value_at_risk(), rel=1e-3)
     reduced = page.shown("cr.reduced_bias").iloc[0]
     assert reduced["rce"] < reduced["var"] == pytest.approx(lines.iloc[-1], rel=1e-3)
-    assert page.shown("cr.basic_indicator") == pytest.approx(0.15 * 1235e6 / 3)
-    assert page.shown("cr.standardised_charge") == pytest.approx((0.12 * 1e9 + 0.18 * 2.8e8) / 3)
+    assert page.basic == pytest.approx(0.15 * 1235e6 / 3)
+    assert page.standardised == pytest.approx((0.12 * 1e9 + 0.18 * 2.8e8) / 3)
 
 
 def check_formulas(page, bank):
@@ -152,7 +152,7 @@ def check_formulas(page, bank):
 
 def check_input_files(page, bank):
     late = bank.losses["date"] > pd.Timestamp("2025-08-15")
-    assert page.shown("account.rows")["row"].tolist() == bank.losses.index[late].tolist()
+    assert page.left_out["row"].tolist() == bank.losses.index[late].tolist()
     assert page.data.account.used == len(page.data.losses) == (~late).sum()
 
 
@@ -209,6 +209,14 @@ def test_a_pages_settings_and_links(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_block_of_code_shows_its_result(page):
+    text = page.read_text(encoding="utf-8")
+    silent = [block[2] for block in BLOCK.finditer(text) if block[0] == block[1]]
+    # A page may start with a block that only sets the rest up.
+    assert [code for code in silent if not code.startswith("import")] == []
+
+
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [
@@ -233,7 +241,21 @@ def test_every_argument_is_documented():
     ] == []
 
 
-@pytest.mark.parametrize("name", ["auto", "LossData", "Layer"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "auto",
+        "LossData",
+        "Layer",
+        "Frequency",
+        "Severity",
+        "LossModel",
+        "bootstrap",
+        "sensitivity",
+        "Firm",
+        "Compound",
+    ],
+)
 def test_a_docstrings_example(name):
     (example,) = (t for t in doctest.DocTestFinder().find(getattr(cr, name), name) if t.examples)
     example.globs[name] = getattr(cr, name)

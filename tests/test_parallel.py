@@ -10,7 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import covrisk as cr
-from tests.support import command, yearly_losses
+from tests.forked import command
+from tests.support import yearly_losses
 
 
 @pytest.fixture(scope="module")

@@ -88,6 +88,13 @@ class Compound(Parametric):
         The number of losses in a year.
     severity : distribution
         One of covrisk's, or a frozen `scipy.stats` one. Arrays of parameters give many cells.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> annual = cr.Compound(cr.Poisson(25), cr.LogNormal(9.27, 2.77))
+    >>> print(f"{annual.value_at_risk(0.999) / 1e6:.0f}m")
+    602m
     """
 
     frequency: Counts

@@ -69,7 +69,7 @@ class Counts(Parametric):
         for count in range(int(np.max(k, initial=-1)) + 1):
             if np.any(k == count):
                 np.copyto(found, total, where=k == count)
-            term = term * odds * (size + count) / (count + 1)
+            term = term * (odds * (size + count) / (count + 1))
             total = total + term
         return np.minimum(found, 1.0)
 

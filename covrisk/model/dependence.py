@@ -98,7 +98,10 @@ def estimate_dependence(
     design = design if heard.all() else design[heard]
     cells = _summed(scores[heard], information[heard], design, units, place)
 
-    shapes, blocks = _shapes(periods, per_year), _blocks(*cells.scores.shape, len(whiten))
+    shapes, blocks = (
+        _shapes(periods, per_year),
+        _blocks(len(cells.scores), periods.size, len(whiten)),
+    )
     average = blocks / blocks.sum(axis=1, keepdims=True)
     in_cell, in_period = cells.information[cells.information > 0], cells.information.sum(axis=0)
     own = _settings(_OWN_SIZES / in_cell.mean(), len(shapes), _OWN_ABSENT)
@@ -233,7 +236,7 @@ def _restricted_likelihood(
     return _Likelihood(
         log_determinant[:, None] + np.transpose(determinants),
         np.transpose(squares),
-        np.count_nonzero(root) + len(rows) - width,
+        int(np.count_nonzero(root)) + len(rows) - width,
     )
 
 

@@ -41,6 +41,14 @@ class LossModel(Specification):
     severity : Severity
     body : bool
         Whether recorded losses below a GPD threshold are part of annual loss.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> model = cr.LossModel(cr.Frequency("line + downtime"), cr.Severity(threshold=100_000))
+    >>> fit = model.fit(cr.simulate_bank(seed=1).data())
+    >>> print(f"{fit.capital()['var'].iloc[-1] / 1e6:.0f}m")
+    144m
     """
 
     def __init__(

@@ -85,7 +85,7 @@ class SizeScores:
         if fit.solution.status == Status.FAILED or not own.any():
             return Dependence.none(fit.solution.coef.size)
         row_of_loss = likelihood.expand(np.arange(likelihood.counts.size))
-        scale = list(regression.designs).index(scale_parameter(fit))
+        scale = list(regression.designs).index(shocked_parameter(fit))
         with quiet():
             scores, entries = _loss_scores(fit, row_of_loss)
         between = dict(zip(pairs(len(rows.matrices)), entries, strict=True))
@@ -114,8 +114,8 @@ class SizeScores:
 Scores = CountScores | SizeScores
 
 
-def scale_parameter(fit: SizeEstimate) -> str:
-    """The parameter that sets a severity's scale. Every family but the GPD lists it first."""
+def shocked_parameter(fit: SizeEstimate) -> str:
+    """The parameter that shocks and new KRIs move: the scale, or the first that is not fixed."""
     free = [name for name, design in fit.regression.designs.items() if design.names]
     return "nu" if "nu" in free else free[0]
 

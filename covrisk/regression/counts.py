@@ -33,6 +33,14 @@ class Frequency:
     formula : str
         For the log of the mean, such as ``"line + downtime + s(time)"``.
     family : {"poisson", "negbin"}
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> cells = cr.simulate_bank(seed=1).data().counts(threshold=100_000)
+    >>> fit = cr.Frequency("line + downtime + s(time)").fit(cells)
+    >>> fit.terms["term"].tolist()
+    ['line', 'downtime', 's(time)']
     """
 
     formula: str = "1"

@@ -52,6 +52,14 @@ class Severity:
         Links that replace the family's own, such as ``{"xi": "identity"}``.
     **formulas : str
         For example ``xi="line", nu="line + s(time)"``. A parameter with none is constant.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> losses = cr.simulate_bank(seed=1).losses
+    >>> fit = cr.Severity("gpd", threshold=100_000, nu="line").fit(losses)
+    >>> print(f"{fit.distribution({'line': 'Retail Banking'}).median():,.0f}")
+    168,860
     """
 
     family: Family

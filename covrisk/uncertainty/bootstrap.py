@@ -170,6 +170,15 @@ def bootstrap(
         Show a progress bar on stderr. By default, only in a terminal or notebook.
     scheduler : str or distributed.Client, optional
         Run on a Dask cluster.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> model = cr.LossModel(cr.Frequency("line + downtime"), cr.Severity(threshold=100_000))
+    >>> fit = model.fit(cr.simulate_bank(seed=1).data())
+    >>> last = cr.bootstrap(fit, 199, seed=1).capital().iloc[-1]
+    >>> bool(last["lower"] < last["var"] < last["upper"])
+    True
     """
     given, seed = source_of(fit), settle_seed(seed)
     replicates = check_count("replicates", replicates, 2, limits.REPLICATES)

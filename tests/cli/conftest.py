@@ -1,7 +1,7 @@
 import pytest
 
 import covrisk as cr
-from tests.support import command
+from tests.forked import command
 from tests.workflow.everything import EVERYTHING
 
 

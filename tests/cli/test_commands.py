@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import covrisk as cr
 from covrisk.workflow.config import Config
 from tests.cli.project import contents
-from tests.support import command, real_data, yearly_losses
+from tests.forked import command, fresh_command
+from tests.support import real_data, yearly_losses
 from tests.workflow.everything import EVERYTHING
 
 
@@ -40,7 +41,7 @@ def test_printed_labels_do_not_depend_on_the_terminals_encoding(tmp_path, monkey
     data = cr.LossData(yearly_losses({"零售 Bänk": 100}), by="line")
     cr.LossModel(cr.Frequency(), cr.Severity("lognormal")).fit(data).save(tmp_path / "m.json")
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
-    done = command("capital", tmp_path / "m.json")
+    done = fresh_command("capital", tmp_path / "m.json")
     assert set(pd.read_csv(io.StringIO(done.stdout))["line"]) == {"零售 Bänk"}
 
 

@@ -10,7 +10,8 @@ import pytest
 import covrisk as cr
 from covrisk.report.formatting import money
 from tests.cli.project import contents
-from tests.support import command, register, yearly_losses
+from tests.forked import command
+from tests.support import register, yearly_losses
 
 LOSSES = yearly_losses({"a": 150, "b": 100}).assign(loss=lambda table: table["loss"] + 50)
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from tests.cli.project import contents
-from tests.support import command
+from tests.forked import command
 from tests.workflow.everything import EVERYTHING
 
 

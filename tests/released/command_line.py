@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from tests.forked import command
 from tests.released.library import small_bank
-from tests.support import command
 
 HERE = Path(__file__).parent
 RUNS = {

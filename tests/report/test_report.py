@@ -9,7 +9,8 @@ from playwright.sync_api import sync_playwright
 
 import covrisk as cr
 from covrisk.report.formatting import money
-from tests.support import command, yearly_losses
+from tests.forked import command
+from tests.support import yearly_losses
 
 LABELS = [
     '<img src=x onerror="document.title=1">',

@@ -57,6 +57,14 @@ class Firm:
         arguments of `scenario`, or a dict from a unit's label, or tuple of labels, to a
         `Compound`.
     seed : int
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> model = cr.LossModel(cr.Frequency("line + downtime"), cr.Severity(threshold=100_000))
+    >>> fit = model.fit(cr.simulate_bank(seed=1).data())
+    >>> print(f"{cr.Firm(fit).capital(period='2025Q4')['var'][0] / 1e6:.0f}m")
+    785m
     """
 
     source: Result

@@ -14,7 +14,7 @@ from covrisk.errors import CovriskError, check_choice, check_count, check_probab
 from covrisk.model.fit import fitted_of
 from covrisk.model.fitted import fit_severity
 from covrisk.model.halves import frequency_of, names_of
-from covrisk.model.scores import CountScores, SizeScores, scale_parameter
+from covrisk.model.scores import CountScores, SizeScores, shocked_parameter
 from covrisk.model.source import Result
 from covrisk.model.specification import Specification, inputs_for
 from covrisk.regression.counts import Frequency, fit_counts
@@ -114,7 +114,7 @@ def screen_kris(
     counts = frequency_of(source)
     designs = counts.regression.designs | fit.severity.regression.designs
     free = [name for name in fit.model.severity.family.links if designs[name].names]
-    parameter = parameter or scale_parameter(fit.severity)
+    parameter = parameter or shocked_parameter(fit.severity)
     check_choice("severity parameter", parameter, free)
     data, names = with_lags(fit.data.spelt(kris), kris, lags)
     warn_of_collinearity(data, [*fit.kris, *kris])

@@ -17,7 +17,7 @@ from covrisk.arrays import Array
 from covrisk.errors import CovriskError, check_count
 from covrisk.model.fit import fitted_of
 from covrisk.model.halves import frequency_of, names_of
-from covrisk.model.scores import scale_parameter
+from covrisk.model.scores import shocked_parameter
 from covrisk.model.source import Result
 from covrisk.parallel import settle_seed, single_threaded, stream
 from covrisk.regression.estimate import Estimate
@@ -143,7 +143,7 @@ def select_kris(
     table = pd.DataFrame(list(names), columns=["kri", "lag"])
     designs = counts.regression.designs | fit.severity.regression.designs
     again = np.zeros((_REPEATS, len(table)), dtype=bool)
-    for half, key in (("frequency", "mean"), ("severity", scale_parameter(fit.severity))):
+    for half, key in (("frequency", "mean"), ("severity", shocked_parameter(fit.severity))):
         usable = np.array([half == "severity" or name in data.cells for name in names.values()])
         own = [name for name, kept in zip(names.values(), usable, strict=True) if kept]
         added = "".join(f" + {quoted(n)}" for n in own if n not in designs[key].formula.variables)

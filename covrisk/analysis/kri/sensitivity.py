@@ -68,6 +68,14 @@ def sensitivity(
         `percent_lower` and `percent_upper`, its parts `via_frequency` and `via_severity`,
         `p_value` (all of the KRI's terms jointly), `p_adjusted` (Holm's, over the KRIs),
         `material`, and `rank` within the unit by the size of the change.
+
+    Examples
+    --------
+    >>> import covrisk as cr
+    >>> model = cr.LossModel(cr.Frequency("line + downtime"), cr.Severity(threshold=100_000))
+    >>> fit = model.fit(cr.simulate_bank(seed=1).data())
+    >>> print(f"{cr.sensitivity(fit, 'downtime', cr.Shift(sd=1))['percent'][0]:+.0f}%")
+    +20%
     """
     fit = source_of(source)
     rows = fit.scope.rows_for(period, at)
