@@ -18,7 +18,12 @@ def _run(arguments, cwd, environment, outputs):
     for descriptor, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
     sys.argv = ["covrisk", *arguments]
-    runpy.run_module("covrisk", run_name="__main__")
+    try:
+        runpy.run_module("covrisk", run_name="__main__")
+    finally:
+        # Unlike an interpreter, a forked process would wait for its idle workers to time out.
+        for worker in multiprocessing.active_children():
+            worker.terminate()
 
 
 def fresh_command(*arguments, cwd=None):

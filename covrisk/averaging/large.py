@@ -11,6 +11,7 @@ from scipy import special
 
 from covrisk.arrays import Array
 from covrisk.regression.inference import ChiSquareMix
+from covrisk.regression.solving.products import weighted_gram
 
 #: So many losses count as large, within these shares of all. The further out they lie, the more
 #: they are like those that set VaR. Fewer than the fewest cannot show anything.
@@ -82,7 +83,7 @@ def find_departures(
         return Departures(estimate, error)
     large = np.maximum(residuals - np.quantile(residuals, 1 - share), 0.0) / share
     counts = np.bincount(row, minlength=len(design))
-    inverse = np.linalg.pinv(design.T @ (counts[:, None] * design), hermitian=True)
+    inverse = np.linalg.pinv(weighted_gram(design, counts), hermitian=True)
     coef = inverse @ (design.T @ np.bincount(row, large, len(design)))
     left = large - (design @ coef)[row]
     for column in columns:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from covrisk.arrays import Array, Values, chunks, quiet
+from covrisk.arrays import Array, chunks, quiet
 from covrisk.capital import lattice
 from covrisk.capital.units import Units
 from covrisk.distributions.base import Distribution
@@ -15,6 +15,8 @@ from covrisk.distributions.special import exp
 
 #: Bounds the memory taken by years times frequencies.
 _BATCH_VALUES = 2**18
+#: Below this logarithm, a term of a transform is lost in rounding even after the tilt is undone.
+_DEAD = -60.0
 
 
 def count_quantiles(counts: Counts, uniforms: Array) -> Array:
@@ -41,7 +43,7 @@ class JointGrid:
         """As a `lattice.Engine`."""
         units = self.units.take(cells)
         if self.numbers is None:
-            products = [_Product(units), _Product(units)]
+            products = [_Product(units, points // 2 + 1), _Product(units, points // 4 + 1)]
             for rows, grids in _transforms(units, step, points):
                 for product, less_one in zip(products, grids, strict=True):
                     product.add(rows, less_one)
@@ -56,9 +58,9 @@ class JointGrid:
         """The probability of a total of zero."""
         if self.numbers is not None:
             return np.array([np.mean(~self.numbers.any(axis=1))])
-        product = _Product(self.units)
+        product = _Product(self.units, 1)
         product.add(slice(None), -self.units.each(Distribution.sf, np.zeros(1))[..., None])
-        return product.total()[:, 0]
+        return product.total()[:, 0].real
 
     def contributions(self, var: float) -> Array:
         """E[each unit's loss | the total is `var`], up to a common factor."""
@@ -67,7 +69,7 @@ class JointGrid:
         with quiet():
             less_one = _all_transforms(units, np.array([2 * var / points]), points)[0]
             if self.numbers is None:
-                slopes = _Product(units).slopes(less_one)[:, 0]
+                slopes = _Product(units, points // 2 + 1).slopes(less_one)[:, 0]
             else:
                 slopes = np.vstack(_averaged(self.numbers, units, less_one[:, 0], True)[1:])
             # A severity's masses times their amounts pick out that unit's part of the total.
@@ -91,7 +93,7 @@ def _all_transforms(units: Units, step: Array, points: int) -> list[Array]:
 class _Product:
     """The product of the units' transforms, and of those of any shocks that they share."""
 
-    def __init__(self, units: Units) -> None:
+    def __init__(self, units: Units, frequencies: int) -> None:
         self.mean, self.size = units.mean[..., None], units.size[..., None]
         self.members = {name: shares > 0 for name, shares in units.shared.items()}
         # A shared gamma variable has one shape, which must fit within each of its units' sizes.
@@ -102,22 +104,24 @@ class _Product:
         self.own = np.ones(self.mean.shape)
         for name, among in self.members.items():
             self.own[among] -= self.shapes[name] / self.size[among]
-        self.log: Values = 0.0
-        self.arguments: dict[str, Values] = dict.fromkeys(self.members, 0.0)
+        self.log = np.zeros((units.cells, frequencies), dtype=complex)
+        self.arguments = {name: np.zeros_like(self.log) for name in self.members}
 
     def add(self, rows: slice, less_one: Array) -> None:
         """Take in some units, given their severities' transforms less one."""
-        mean, size = self.mean[rows], self.size[rows]
+        # No unit's transform exceeds one, so frequencies that have died out stay dead.
+        alive = np.flatnonzero((~(self.log.real < _DEAD)).any(axis=0)).max(initial=0) + 1
+        mean, size, less_one = self.mean[rows], self.size[rows], less_one[..., :alive]
         logs = log_pgf(NegativeBinomial(mean, size), less_one)
-        self.log = self.log + (self.own[rows] * logs if self.members else logs).sum(axis=0)
+        self.log[:, :alive] += (self.own[rows] * logs if self.members else logs).sum(axis=0)
         for name, among in self.members.items():
             own = among[rows]
-            self.arguments[name] += (mean[own] / size[own] * less_one[own]).sum(axis=0)
+            self.arguments[name][:, :alive] += (mean[own] / size[own] * less_one[own]).sum(axis=0)
 
     def total(self) -> Array:
         """The total's transform, once every unit has been taken in."""
         shocks = [shape * special.log1p(-self.arguments[n]) for n, shape in self.shapes.items()]
-        return exp(np.asarray(self.log - sum(shocks)))
+        return exp(self.log - sum(shocks))
 
     def slopes(self, less_one: Array) -> Array:
         """The total's slope in each unit's transform, given all of those."""

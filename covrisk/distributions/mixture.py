@@ -14,6 +14,7 @@ from covrisk.distributions import base
 from covrisk.distributions.base import Distribution
 from covrisk.distributions.empirical import Empirical
 from covrisk.distributions.external import DistributionLike, as_distribution
+from covrisk.distributions.knots import between_knots
 from covrisk.distributions.parametric import (
     POSITIVE,
     SHARE,
@@ -28,8 +29,6 @@ from covrisk.errors import CovriskError
 
 #: With this many components a mixture is smooth, and costly enough to be interpolated on a grid.
 _MANY = 48
-#: The knots lie this far apart in logs, which moves a quantile by a few parts in a million.
-_KNOT_GAP = 0.03
 
 
 class _Mixed(base.ByLimitedMean):
@@ -217,26 +216,19 @@ class Averaged(_Mixed):
         total = np.zeros(())
         for part in chunks(full[-1], 2**16 / x.size):
             some = take(self.family, full, (..., part))
-            total = total + np.vecdot(base.limited_mean_of(some, x), self.weights[..., part])
+            weighted = base.limited_mean_of(some, x) * self.weights[..., part]
+            # Added one by one, so that a cell's rounding does not depend on the size of its batch.
+            total = sum(np.moveaxis(weighted, -1, 0), total)
         return total
 
     def _lev_on_grid(self, step: Array, points: int) -> Array:
         if self.weights.shape[-1] < _MANY:
             return super()._lev_on_grid(step, points)
-        # Cubics between knots match the limited mean and its slope, which is the survival.
-        count = int(np.log(points) / _KNOT_GAP) + 2
-        knots = np.unique(np.append(0, np.geomspace(1, points, count).round()))
-        amounts = knots[:, None] * step
-        values = self._lev(amounts)
-        slopes = step * self._average(self._each(Distribution.sf, amounts))
-        grid = np.arange(points + 1.0)
-        left = np.minimum(knots.searchsorted(grid, side="right"), knots.size - 1) - 1
-        width = np.diff(knots)[left, None]
-        along, rise = (grid - knots[left])[:, None] / width, np.diff(values, axis=0)[left]
-        bend = (1 - along) * (width * slopes[left] - rise) - along * (
-            width * slopes[left + 1] - rise
-        )
-        return values[left] + along * (rise + (1 - along) * bend)
+
+        def survival(amounts: Array) -> Array:
+            return self._average(self._each(Distribution.sf, amounts))
+
+        return between_knots(self._lev, survival, step, points)
 
     def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         running = np.cumsum(self.weights, axis=-1)[..., :-1]

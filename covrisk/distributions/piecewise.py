@@ -11,6 +11,7 @@ from scipy import special
 from covrisk.arrays import Array, Values, chunks, quiet
 from covrisk.distributions import base
 from covrisk.distributions.base import Distribution
+from covrisk.distributions.knots import EXACT_STEPS, between_knots
 from covrisk.distributions.parametric import NON_NEGATIVE, POSITIVE, Parametric, replaced
 
 #: Exponents are capped here, so that sums of the pieces stay finite.
@@ -19,6 +20,8 @@ _LARGEST_LOG = 600.0
 _CHUNK = 2**14
 #: From this many values on, a table of at most this size finds pieces faster than a search does.
 _MANY = 1000
+#: From this many points on, a grid is quicker to interpolate.
+_LONG_GRID = 1024
 
 
 def _running(pieces: Array) -> Array:
@@ -170,6 +173,11 @@ class PiecewisePareto(base.ByLimitedMean):
     def _lev(self, x: Values) -> Array:
         excess = self.scale * self.curves.integrals((1,), self.curve, self._y(x))[0]
         return np.minimum(x, self.origin) + excess
+
+    def _lev_on_grid(self, step: Array, points: int) -> Array:
+        if points < _LONG_GRID or np.any(self.origin > EXACT_STEPS * step):
+            return super()._lev_on_grid(step, points)
+        return between_knots(self._lev, lambda x: np.exp(self._logsf(x)), step, points)
 
     def _mean(self) -> Array:
         return self.origin + self.scale * self.curves.whole_integral(1, self.curve)

@@ -1,7 +1,7 @@
 """`FittedModel`: both halves fitted to their data. It is the source behind a `LossFit`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -178,10 +178,10 @@ class FittedModel:
         """The joint test of a KRI's terms in every predictor of both halves."""
         return joint_p_value(self.scores, kri)
 
-    def parameters(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The table of `LossFit.parameters`, for conformed rows."""
+    def parameters(self, rows: pd.DataFrame, models: Sequence[AnnualModel] = ()) -> pd.DataFrame:
+        """The table of `LossFit.parameters`, for conformed rows, whose `models` may be at hand."""
         columns: dict[str, Array] = {}
-        for model in self.estimate(rows, body=False):
+        for model in models or self.estimate(rows, body=False):
             for name, values in model.parameters().items():
                 columns.setdefault(name, np.empty(len(rows)))[model.positions] = values
         return beside(self.scope.identify(rows), columns)

@@ -120,6 +120,10 @@ class RegressionFit:
     @property
     def terms(self) -> pd.DataFrame:
         """Each term's `edf`, and the test that it is not needed: `statistic`, `df`, `p_value`."""
+        return self._terms.copy()
+
+    @cached_property
+    def _terms(self) -> pd.DataFrame:
         rows, root = [], self._estimate.solution.root
         for parameter, term, columns in self._estimate.regression.terms():
             if term.variables:

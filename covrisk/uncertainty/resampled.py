@@ -87,8 +87,9 @@ class Resampled(BuiltOnFit):
 
     def parameters(self, rows: pd.DataFrame, confidence: float) -> pd.DataFrame:
         """The table of `Bootstrap.parameters`, for conformed rows."""
-        table, ends = self.fit.parameters(rows), dict[str, Array]()
-        for model in self._parts(self.estimate(rows, body=False)):
+        models, ends = self.estimate(rows, body=False), dict[str, Array]()
+        table = self.fit.parameters(rows, models)
+        for model in self._parts(models):
             drawn = draw_predictors(model, self.refits, self.interval)
             for name, values in model.parameters(drawn).items():
                 found = Draws(values[1:]).ends(confidence)

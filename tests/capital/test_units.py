@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import covrisk as cr
+from covrisk.capital.total import independent_total
 from covrisk.capital.units import Units, together
 from covrisk.distributions import mixture
 from covrisk.distributions.piecewise import HazardCurves, PiecewisePareto
@@ -56,8 +57,16 @@ def test_a_large_mixture_is_interpolated_within_the_grids_tolerance(monkeypatch,
 
 
 @pytest.mark.parametrize("size", [0.3, 7.0, 1e14, np.inf])
-def test_many_small_counts_have_the_probabilities_of_each_alone(size):
+def test_many_small_counts_add_up_their_probabilities(size):
     means, k = np.geomspace(1e-3, 900, 1200), np.array([[-1], [0], [3], [40]])
     found = cr.NegativeBinomial(means, size).cdf(k)
-    expected = [cr.NegativeBinomial(some, size).cdf(k) for some in np.split(means, 2)]
-    np.testing.assert_allclose(found, np.hstack(expected), rtol=1e-9, atol=1e-250)
+    each = cr.NegativeBinomial(means, size).pmf(np.arange(-1, 41)[:, None])
+    np.testing.assert_allclose(found, each.cumsum(axis=0)[k.ravel() + 1], rtol=1e-9, atol=1e-250)
+
+
+def test_many_busy_units_total_as_one_with_all_their_losses():
+    """Here most frequencies die out after the first few units, and are then skipped."""
+    severity = PiecewisePareto(CURVES, np.array([0]), 100.0, 50.0)
+    apart = [cr.Compound(cr.NegativeBinomial(400.0, 30.0), severity)] * 100
+    whole = cr.Compound(cr.NegativeBinomial(40_000.0, 3000.0), severity)
+    assert independent_total(apart, 0.999).var == pytest.approx(whole.value_at_risk(), rel=1e-4)

@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import covrisk as cr
+from covrisk.capital import lattice
+from covrisk.distributions.base import limited_means_on_grid
 from covrisk.distributions.piecewise import Capped, HazardCurves, PiecewisePareto
 
 EDGES = np.array([0.0, 0.5, 1.0, 2.5, 4.0])
@@ -43,3 +45,16 @@ def test_annual_loss_against_simulation(cap):
     totals = np.bincount(year, np.minimum(ours.rvs(year.size, rng), cap or np.inf))
     annual = cr.Compound(cr.Poisson(5), Capped(ours, cap) if cap else ours)
     assert annual.value_at_risk(0.95) == pytest.approx(np.quantile(totals, 0.95), rel=0.015)
+
+
+@pytest.mark.parametrize("step", [1.0, 3.1, 50.0, 4000.0])
+def test_a_long_grid_gives_the_quantile_of_the_exact_limited_means(step):
+    ours, steps = pieces([0.4, 1.0, 2.0, 0.7, 1.6]), np.array([step])
+    exact = ours.limited_mean(step * np.arange(4097.0)[:, None])
+    survivals = [
+        np.diff(each.T) / step for each in (exact, limited_means_on_grid(ours, steps, 4096))
+    ]
+    expected, found = (lattice.by_fft(cr.Poisson(2 * step**0.7), each)[0] for each in survivals)
+    level = expected[2048]
+    assert 0.5 < level < 1 - 1e-6
+    assert np.interp(level, found[:3000], np.arange(3000)) == pytest.approx(2048, rel=3e-5)

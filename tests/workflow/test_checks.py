@@ -41,7 +41,7 @@ def test_the_report_goes_on_without_the_plots_that_failed(tmp_path, monkeypatch)
 )
 def test_advice_on_dispersion_agrees_with_the_fit(tmp_path, monkeypatch, family, advice, never):
     rejected = pd.DataFrame({"dispersion": [1.2], "p_value": [0.005]})
-    monkeypatch.setattr(cr, "dispersion", lambda *arguments: rejected)
+    monkeypatch.setattr(cr, "dispersion", lambda *arguments, **options: rejected)
     with pytest.warns(cr.CovriskWarning) as caught:
         report(tmp_path, family, 19)
     said = " ".join(str(warning.message) for warning in caught)

@@ -134,6 +134,10 @@ class Tiled:
         """Where each tile's own product lies in the flattened X′WZ."""
         return self.columns[:, :, None] * other.width + other.columns[:, None, :]
 
+    @cached_property
+    def _own_entries(self) -> Array:
+        return self._entries(self)
+
     def times(self, coef: Array) -> Array:
         """Xβ for each problem."""
         return np.ascontiguousarray((self._sparse @ coef.T).T)
@@ -144,7 +148,7 @@ class Tiled:
 
     def variances(self, covariance: Array) -> Array:
         """The variance of each row's predictor, for each problem."""
-        entries = self._entries(self)
+        entries = self._own_entries
         by_tile = [
             np.einsum("tkr,tkr->tr", each.take(entries) @ self._turned, self._turned)
             for each in covariance
@@ -153,7 +157,7 @@ class Tiled:
 
     def cross(self, weights: Array, other: "Tiled") -> Array:
         """X′WZ for each problem, where Z is the `other` design, tiled on the same rows."""
-        entries = self._entries(other).ravel()
+        entries = (self._own_entries if other is self else self._entries(other)).ravel()
         total = np.empty((len(weights), self.width * other.width))
         for own, weight in zip(total, weights, strict=True):
             by_tile = (self._turned * weight[self.rows][:, None]) @ other.values
