@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/covrisk demo --out out/demo --jobs 2
 
 test: .venv/installed
-	.venv/bin/pytest -n auto --maxprocesses 4
+	.venv/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -25,6 +25,7 @@ docs: .venv/installed
 bench: .venv/installed
 	.venv/bin/python benchmarks/speed.py
 	.venv/bin/python benchmarks/scaling.py
+	.venv/bin/python benchmarks/whole_run.py
 
 studies: .venv/installed
 	.venv/bin/python benchmarks/coverage.py

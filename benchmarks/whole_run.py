@@ -72,7 +72,8 @@ def main():
     cases = {"The bank": (HERE, 8, 1)}
     if against:
         cases["The same, by the other version"] = (against.resolve(), 8, 1)
-    cases |= {"Ten times the losses": (HERE, 8, 10), "Ten times the units": (HERE, 80, 1)}
+    cases |= {"Ten times the losses": (HERE, 8, 10), "Ten times the units": (HERE, 80, 0.1)}
+    cases["Ten times the units and the losses"] = (HERE, 80, 1)
     print("| Case | Units | Losses | Seconds | Times the first | Peak MB | Times the first |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     first = None

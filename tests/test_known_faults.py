@@ -138,9 +138,8 @@ def noise_kri_under_a_common_shock():
         data = cr.LossData(
             pd.concat(parts, ignore_index=True), "loss", "date", "line", "quarter", covariates
         )
-        called.append(
-            last(cr.sensitivity(fitted(data, "line + k", family="negbin"), "k"), "p_value") < 0.05
-        )
+        fit = fitted(data, "line + k", family="negbin")
+        called.append(last(cr.sensitivity(fit, "k", at=data.cells.tail(1)), "p_value") < 0.05)
     return np.mean(called), 0.05, 1.0
 
 

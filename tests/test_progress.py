@@ -3,6 +3,7 @@ import itertools
 import os
 
 import pytest
+from joblib import cpu_count
 
 from covrisk import parallel, progress
 
@@ -42,7 +43,7 @@ def test_short_work_and_the_library_are_silent(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="It needs two cores")
+@pytest.mark.skipif(cpu_count() < 2, reason="It needs two cores")
 @pytest.mark.parametrize("worth", [1e9, -1.0])
 def test_every_core_is_used_only_for_work_that_repays_it(monkeypatch, worth):
     monkeypatch.setattr(parallel, "_WORTH_STARTING", worth)

@@ -35,17 +35,16 @@ def test_doubled_exposure_doubles_the_count():
     assert drawn == pytest.approx(2 * PANEL["count"][:60].mean(), rel=0.01)
 
 
-@pytest.mark.parametrize("term", ["noise", "s(noise)", "re(group)"])
-def test_noise_is_significant_one_time_in_twenty(term):
+def test_noise_is_significant_one_time_in_twenty():
     rng, found = np.random.default_rng(0), []
+    model = cr.Frequency("s(x) + noise + s(other) + re(group)")
     for _ in range(1200):
-        table = pd.DataFrame(
-            {"x": rng.normal(size=150), "noise": rng.normal(size=150), "group": np.arange(150) % 6}
-        )
+        table = pd.DataFrame(rng.normal(size=(150, 3)), columns=["x", "noise", "other"])
+        table["group"] = np.arange(150) % 6
         table["count"] = rng.poisson(np.exp(1 + 0.5 * np.sin(2 * table["x"])))
-        found.append(cr.Frequency(f"s(x) + {term}").fit(table).terms.set_index("term")["p_value"])
+        found.append(model.fit(table).terms.set_index("term")["p_value"])
     rates = (pd.DataFrame(found) < 0.05).mean()
-    assert 0.025 < rates[term] < 0.08
+    assert rates[["noise", "s(other)", "re(group)"]].between(0.025, 0.08).all()
     assert rates["s(x)"] > 0.95
 
 

@@ -4,7 +4,7 @@ The periods' losses are pooled: one count, whose variance is that of their shock
 of their severities. That is exact for Poisson counts, and is how a year is made of its seasons.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,11 +80,29 @@ def _pooled(parts: Sequence[Drawn], grid: Array, per_year: int, points: int) -> 
 
 def cumulative(source: Source, rows: pd.DataFrame, season: Array, observed: Array) -> Cumulative:
     """The loss so far along some rows of one unit."""
-    per_year = source.scope.data.calendar.per_year
-    parts = [
+    parts = _periods(source, rows, season, observed)
+    return _added_up(source, parts, list(source.period_draws(rows, observed, season)))
+
+
+def single_periods(
+    source: Source, rows: pd.DataFrame, season: Array, observed: Array
+) -> Iterator[tuple[int, Cumulative]]:
+    """Each row's position and its loss over its own period. No two rows are of one unit."""
+    drawn = {part.positions.item(): [part] for part in source.period_draws(rows, observed, season)}
+    for part in _periods(source, rows, season, observed):
+        row = part.positions.item()
+        yield row, _added_up(source, [part], drawn.get(row, []))
+
+
+def _periods(source: Source, rows: pd.DataFrame, season: Array, observed: Array) -> list[Drawn]:
+    return [
         Drawn(m.positions, m.period(observed[m.positions], season[m.positions]), m.annual())
         for m in source.estimate(rows)
     ]
+
+
+def _added_up(source: Source, parts: Sequence[Drawn], drawn: Sequence[Drawn]) -> Cumulative:
+    per_year = source.scope.data.calendar.per_year
     severities = [part.before.severity for part in parts]
     origin, common = (min(np.min(s.isf(chance)) for s in severities) for chance in (1.0, _COMMON))
     top = min(max(np.max(s.isf(_RARE)) for s in severities), 1e250)
@@ -92,7 +110,6 @@ def cumulative(source: Source, rows: pd.DataFrame, season: Array, observed: Arra
     origin = origin * (1 - 1e-9)
     grid = np.array([origin, max(common - origin, 1e-3 * origin, 1e-14 * top), top])
     expected = _ordered(parts, [expected_loss(part.before) for part in parts])
-    drawn = list(source.period_draws(rows, observed, season))
     return Cumulative(
         _pooled(parts, grid, per_year, _FINE),
         np.cumsum(expected),

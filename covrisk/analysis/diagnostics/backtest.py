@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from covrisk.analysis.ahead.cumulative import cumulative
+from covrisk.analysis.ahead.cumulative import single_periods
 from covrisk.analysis.ahead.paths import TRENDS, with_trend
 from covrisk.arrays import Array
 from covrisk.capital.predictive import Predictive
@@ -84,9 +84,8 @@ def _forecast(
     """Quantiles of each row's total over its period, and the probability of at most `totals`."""
     quantiles, below = np.empty((_SCORED.size, len(rows))), np.empty(len(rows))
     rows, season = with_trend(fit.scope, rows, trend)
-    for row in range(len(rows)):
+    for row, found in single_periods(fit, rows, season, share):
         own = slice(row, row + 1)
-        found = cumulative(fit, rows.iloc[own], season[own], share[own])
         draws = take(found.estimate, (1, 1), slice(None))
         if found.drawn is not None:
             draws = take(found.drawn, found.drawn.batch_shape, slice(1, None))
