@@ -102,6 +102,9 @@ def tail(table: pd.DataFrame) -> Figure:
         axes.yaxis.set_minor_locator(ticker.NullLocator())
         axes.yaxis.set_major_formatter("{x:,g}")
         money_axis(axes.xaxis, log=True)
+        low, high = axes.get_xlim()
+        if len(panels) > 2 and high > 1e5 * low:  # A label for every decade would not fit.
+            axes.xaxis.set_major_locator(ticker.LogLocator(base=100))
 
     panels = by_unit(table, "series") if table.columns[0] != "series" else [("Firm-wide", table)]
     height = 2.8 if len(panels) == 1 else 2.2
