@@ -18,7 +18,7 @@ plugins:
             show_root_heading: true
             show_source: false
 validation:
-  links: { not_found: info } # The manual also links to examples/, which lies outside the site.
+  links: { not_found: info } # The manual also links to examples/, which a hook copies in.
 nav:
   - index.md
   - default-model.md
