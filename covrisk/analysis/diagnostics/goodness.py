@@ -18,7 +18,7 @@ from covrisk.uncertainty import refits
 TESTS = ("ks", "ad", "ad_upper")
 #: With more coefficients, refits keep the fit's smoothness. Choosing it again would take most of
 #: their time, and moves a p-value less than another seed does.
-_MOST_RESELECTED = 128
+_MOST_RESELECTED = 30
 
 
 def statistics(exponential: Array, weights: Array | None = None) -> Array:
@@ -69,7 +69,7 @@ def goodness_of_fit(
     """Test a severity by Kolmogorov–Smirnov, Anderson–Darling and upper-tail Anderson–Darling.
 
     Each simulated sample is refitted, so the p-values allow for estimation and truncation. With
-    more than 128 coefficients, the refits keep the smoothness of the main fit.
+    more than 30 coefficients, the refits keep the smoothness of the main fit.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import covrisk as cr
+from covrisk.analysis.diagnostics import goodness
 from covrisk.analysis.diagnostics.goodness import statistics
 from tests.support import gpd_losses, yearly_losses
 
@@ -37,3 +38,13 @@ def test_p_values_are_uniform_under_the_model_and_small_off_it():
         cr.Severity("exponential").fit(yearly_losses({"A": 300, "B": 300})), 99, by="line"
     )
     assert (wrong[["ks_p", "ad_p"]] == 0.01).all(axis=None)
+
+
+def test_keeping_the_smoothness_of_a_wide_model_hardly_moves_its_p_values(bank, monkeypatch):
+    terms = "re(line) + s(time) + s(turnover)"
+    fit = cr.Severity("gpd", threshold=1e5, xi="re(line)", nu=terms).fit(bank.data().losses)
+    kept = cr.goodness_of_fit(fit, 199).filter(like="_p").to_numpy()
+    monkeypatch.setattr(goodness, "_MOST_RESELECTED", 1000)
+    chosen_again = cr.goodness_of_fit(fit, 199).filter(like="_p").to_numpy()
+    # Two seeds' p-values differ with a standard deviation of up to 0.05.
+    assert 0 < abs(kept - chosen_again).max() < 0.05
