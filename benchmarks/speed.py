@@ -34,15 +34,14 @@ def timed(work, repeats=11):
     return float(np.median(seconds)), result
 
 
-def in_r(job, table=None):
+def in_mgcv(family, table):
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         data, out = Path(folder, "data.csv"), Path(folder, "out.txt")
-        if table is not None:
-            table.to_csv(data, index=False)
+        table.to_csv(data, index=False)
         done = subprocess.run(
-            ["Rscript", HERE / "peers.R", job, data, out],
+            ["Rscript", HERE / "mgcv.R", family, data, out],
             capture_output=True,
             text=True,
             check=True,
@@ -63,7 +62,7 @@ def count_rows(panel):
     for family in ("poisson", "negbin"):
         seconds, fit = timed(lambda family=family: cr.Frequency(COUNTS, family).fit(panel), 31)
         work, means = f"Count GAM, 480 cells, {family}", fit.predict()["mean"]
-        if peer := in_r(family, panel):
+        if peer := in_mgcv(family, panel):
             row(work, seconds, "mgcv", peer[0], f"means differ by {difference(means, peer[1])}")
         else:
             row(work, seconds)
@@ -92,18 +91,7 @@ def var_rows():
     seconds, var = timed(
         lambda: cr.Compound(cr.Poisson(25), cr.LogNormal(9.27, 2.77)).value_at_risk(), 101
     )
-    ours, peers = f"error {difference(var, EXACT_VAR)}", {"actuar": in_r("var")}
-    if find_spec("aggregate"):
-        from aggregate import build
-
-        program = f"agg A 25 claims sev {np.exp(9.27)} * lognorm 2.77 poisson"
-        peers["aggregate"] = timed(
-            lambda: build(program, log2=17, bs=2**16, normalize=False).q(0.999), 3
-        )
-    row("One VaR", seconds, accuracy=ours)
-    for name, peer in peers.items():
-        if peer:
-            row("One VaR", seconds, name, peer[0], f"its error {difference(peer[1], EXACT_VAR)}")
+    row("One VaR", seconds, accuracy=f"error {difference(var, EXACT_VAR)}")
     batch = cr.Compound(cr.Poisson(np.linspace(20, 30, 480)), cr.LogNormal(9.27, 2.77))
     row("One VaR in a batch of 480", timed(batch.value_at_risk)[0] / 480)
 
