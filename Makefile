@@ -28,23 +28,25 @@ bench: .venv/installed
 	.venv/bin/python benchmarks/whole_run.py
 
 studies: .venv/installed
-	.venv/bin/python benchmarks/coverage.py
-	.venv/bin/python benchmarks/firm_coverage.py
-	.venv/bin/python benchmarks/sparse_coverage.py
+	.venv/bin/python benchmarks/coverage.py --samples 150
+	.venv/bin/python benchmarks/firm_coverage.py --samples 200
+	.venv/bin/python benchmarks/sparse_coverage.py --samples 60
 	.venv/bin/python benchmarks/kri_tests.py
 	.venv/bin/python benchmarks/rce.py
 	.venv/bin/python benchmarks/shortcuts.py
 	.venv/bin/python benchmarks/arena.py
 	.venv/bin/python benchmarks/held_out.py
-	.venv/bin/python benchmarks/arena.py --held-out
+	.venv/bin/python benchmarks/arena.py --held-out --samples 50
 	.venv/bin/python benchmarks/arena.py --effects
 	.venv/bin/python benchmarks/arena.py --effects --held-out
-	.venv/bin/python benchmarks/reality.py
-	.venv/bin/python benchmarks/shocks.py
-	.venv/bin/python benchmarks/percent_coverage.py
-	.venv/bin/python benchmarks/correlations.py
-	.venv/bin/python benchmarks/delays.py
-	.venv/bin/python benchmarks/ahead.py
+	.venv/bin/python benchmarks/reality.py 40
+	.venv/bin/python benchmarks/shocks.py --studies size screening
+	.venv/bin/python benchmarks/shocks.py --studies power --samples 250
+	.venv/bin/python benchmarks/percent_coverage.py --samples 200
+	.venv/bin/python benchmarks/correlations.py 60
+	.venv/bin/python benchmarks/delays.py --samples 70
+	.venv/bin/python benchmarks/ahead.py --studies ranges
+	.venv/bin/python benchmarks/ahead.py --studies backtests selection --samples 40
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
