@@ -3,7 +3,6 @@ from hypothesis import settings
 
 import covrisk as cr
 from covrisk.parallel import single_threaded
-from tests.released.command_line import RUNS, succeed
 from tests.support import BANK_MODEL
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -29,11 +28,3 @@ def fit(bank):
 @pytest.fixture(scope="session")
 def boot(fit):
     return cr.bootstrap(fit, 199, seed=1)
-
-
-@pytest.fixture(scope="session")
-def demo(tmp_path_factory):
-    """The folder that the demo wrote."""
-    out = tmp_path_factory.mktemp("demo")
-    succeed([*RUNS["demo"].split(), "--out", out])
-    return out

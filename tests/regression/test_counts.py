@@ -44,7 +44,7 @@ def test_noise_is_significant_one_time_in_twenty():
         table["count"] = rng.poisson(np.exp(1 + 0.5 * np.sin(2 * table["x"])))
         found.append(model.fit(table).terms.set_index("term")["p_value"])
     rates = (pd.DataFrame(found) < 0.05).mean()
-    assert rates[["noise", "s(other)", "re(group)"]].between(0.025, 0.08).all()
+    assert rates[["noise", "s(other)", "re(group)"]].between(0.025, 0.08, inclusive="neither").all()
     assert rates["s(x)"] > 0.95
 
 

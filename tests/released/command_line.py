@@ -12,7 +12,7 @@ from tests.released.library import small_bank
 
 HERE = Path(__file__).parent
 RUNS = {
-    "demo": "demo --replicates 39",
+    "demo": "demo --replicates 0",
     "fit": "fit losses.csv --by line --period quarter --covariates kris.xlsx --replicates 39",
     "run tail.toml": "run tail.toml",
     "run truncated.toml": "run truncated.toml",
@@ -74,10 +74,6 @@ def outputs(name, folder):
     if name == "capital" and not (folder / "fit").exists():
         outputs("fit", folder)
     succeed([*RUNS[name].split(), "--out", out], cwd=folder)
-    return written(out)
-
-
-def written(out):
     return {
         path.name: list(pd.read_csv(path, nrows=0)) if path.suffix == ".csv" else []
         for path in sorted(out.iterdir())

@@ -125,13 +125,9 @@ def test_commands_and_flags():
 
 
 @pytest.mark.parametrize("run", names("outputs"))
-def test_output_files_and_their_columns(run, folder, request):
+def test_output_files_and_their_columns(run, folder):
     before = [pair for name, files in released("outputs") if name == run for pair in files.items()]
-    if run == "demo":
-        now = command_line.written(request.getfixturevalue("demo"))
-    else:
-        now = command_line.outputs(run, folder)
-    assert lost(before, now) == []
+    assert lost(before, command_line.outputs(run, folder)) == []
 
 
 def test_the_toml_files_that_are_run_use_every_released_key():

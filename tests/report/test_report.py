@@ -49,8 +49,9 @@ def visit(page, folder):
     return page.inner_text("body")
 
 
-def test_the_demo_in_a_browser(page, demo):
-    text, total = visit(page, demo), pd.read_csv(demo / "firm.csv").iloc[-1]
+def test_the_demo_in_a_browser(page, tmp_path):
+    assert command("demo", "--replicates", 39, "--out", tmp_path).returncode == 0
+    text, total = visit(page, tmp_path), pd.read_csv(tmp_path / "firm.csv").iloc[-1]
     assert (
         f"{money(total['var'])}\n95% interval {money(total['lower'])} to {money(total['upper'])}"
         in text
